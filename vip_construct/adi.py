@@ -1,0 +1,188 @@
+"""The two public reductions: check, predict and correct, derotate and combine, make maps."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._calling import known_keywords_only, progress
+from .reduction import pipeline
+from .reduction.job import Job, check_arguments
+from .reduction.maps import Maps
+
+
+@known_keywords_only
+def construct_adi(
+    cube: ArrayLike,
+    angle_list: ArrayLike,
+    cube_ref: ArrayLike | None = None,
+    scale_list: ArrayLike | None = None,
+    fwhm: ArrayLike = 4,
+    verbose: bool = True,
+    *,
+    method: str = "dense",
+    model: Any = None,
+    psf: ArrayLike | None = None,
+    radius_int: float = 0,
+    radius_out: float | None = None,
+    alpha: float | None = None,
+    mask_radius: float | None = None,
+    sector_size: float | None = None,
+    stride: int | None = None,
+    resolution: float = 1,
+    restore: bool | None = None,
+    collapse: str = "mean",
+    collapse_ifs: str | None = "mean",
+    weights: ArrayLike | None = None,
+    imlib: str = "opencv",
+    interpolation: str = "lanczos4",
+    nproc: int | None = 1,
+    full_output: bool = False,
+) -> Any:
+    """Subtract the star's speckles with ConStruct, in place of VIP's ``pca_annular``.
+
+    Parameters
+    ----------
+    cube : array, shape (frames, y, x) or (channels, frames, y, x)
+        Any flux unit, with the star at ``(ny // 2, nx // 2)``. NaN, infinite and masked pixels
+        carry no weight. It is not changed.
+    angle_list : array, shape (frames,)
+        Derotation angles in degrees with VIP's sign, or an astropy Quantity.
+    cube_ref : array, optional
+        Frames of other stars, shaped like `cube` but for their number. With them the
+        sequence needs no rotation.
+    scale_list : array, shape (channels,), optional
+        The longest wavelength over each channel's. Turns on spectral differencing.
+    fwhm : float or array, shape (channels,)
+        Width of a point source in pixels. With `scale_list`, one value is the median channel's.
+    verbose : bool
+        Show a progress bar.
+    method : {"dense", "sector"}
+        "sector" is the recipe of Wolf, Jones & Bowler. The default is whichever method is most
+        sensitive, so name the one that a study depends on.
+    model : str, path or keras.Model, optional
+        A weight file, ``URL#sha256=...`` or a network. By default, the shipped one for `method`.
+    psf : array, shape (k, l) or (channels, k, l), optional
+        An unsaturated, background-free image of a point source, at any scale. Without it an
+        Airy pattern is assumed, which costs sensitivity within about 3 FWHM of the star.
+    radius_int, radius_out : float
+        The radii to reduce, in pixels. By default, the largest circle in the frame.
+    alpha : float, optional
+        The ridge's penalty: 0.1 for "sector", in units where a sector spans 0 to 1; 0.2 for
+        "dense", in units of the geometric mean of the Gram matrix's eigenvalues.
+    mask_radius, sector_size : float, optional
+        For "sector", in pixels. By default the paper's 5 and 24, times ``fwhm / 5``.
+    stride : int, optional
+        For "sector": pixels between patches. 1 is the paper; the default is about `fwhm`.
+    resolution : float
+        The step in pixels of the maps of `construct_maps`. It does not change the frame.
+    restore : bool, optional
+        Take sources above about 5 sigma out of the frames while the speckles are modelled, and
+        put them back as Gaussians. On for "dense" and off for "sector" by default. Turn it off
+        for disks.
+    collapse : {"mean", "median", "wmean", "trimmean", "sum", "max", "absmean"}
+        How VIP combines the derotated frames.
+    collapse_ifs : str or None
+        How it combines the channels. None keeps one image for each.
+    weights : array, shape (frames,), optional
+        For a weighted mean. They are scaled to sum to 1; a frame of weight 0 is left out.
+    imlib : {"opencv", "skimage", "vip-fft"}
+    interpolation : str
+        As in VIP's ``cube_derotate``.
+    nproc : int or None
+        Threads; None for one per core. The result does not depend on it.
+    full_output : bool
+        Return the residual cubes too.
+
+    Returns
+    -------
+    residuals, derotated : ndarray
+        Only with `full_output`. Shaped like `cube`, or (frames, y, x) with `scale_list`.
+    frame : ndarray, shape (y, x)
+        In the cube's flux units, so that a planet's flux in an aperture one FWHM across is about
+        its own. Finite, and 0 outside the reduced area.
+
+    See Also
+    --------
+    construct_maps : The same reduction, with detection, flux and S/N maps.
+    """
+    job = _job(locals())
+    cubes = pipeline.empty_cubes(job) if full_output else None
+    frame = pipeline.final_frame(job, _reduce(job, verbose, for_maps=False, cubes=cubes))
+    return frame if cubes is None else (*pipeline.final_cubes(job, cubes), frame)
+
+
+@known_keywords_only
+def construct_maps(
+    cube: ArrayLike,
+    angle_list: ArrayLike,
+    cube_ref: ArrayLike | None = None,
+    scale_list: ArrayLike | None = None,
+    fwhm: ArrayLike = 4,
+    verbose: bool = True,
+    *,
+    method: str = "dense",
+    model: Any = None,
+    psf: ArrayLike | None = None,
+    radius_int: float = 0,
+    radius_out: float | None = None,
+    alpha: float | None = None,
+    mask_radius: float | None = None,
+    sector_size: float | None = None,
+    stride: int | None = None,
+    resolution: float = 1,
+    restore: bool | None = None,
+    collapse: str = "mean",
+    collapse_ifs: str | None = "mean",
+    weights: ArrayLike | None = None,
+    imlib: str = "opencv",
+    interpolation: str = "lanczos4",
+    nproc: int | None = 1,
+    full_output: bool = False,
+) -> Maps:
+    """Reduce a sequence to maps of detection, flux and signal to noise.
+
+    The arguments are those of `construct_adi`. `collapse` and `collapse_ifs` must be averages,
+    since a sum or a maximum is not a flux. With `full_output` the result also has
+    ``.residuals`` and ``.derotated``.
+
+    Returns
+    -------
+    Maps
+        ``.frame``, ``.detection``, ``.flux``, ``.flux_error``, ``.snr`` and more.
+    """
+    job = _job(locals())
+    for name, mode in (("collapse", job.collapse), ("collapse_ifs", job.collapse_ifs)):
+        if mode in ("sum", "max", "absmean"):
+            raise ValueError(f"{name} must be a mean or a median for maps of flux, got {mode!r}.")
+    cubes = pipeline.empty_cubes(job) if full_output else None
+    skies = _reduce(job, verbose, for_maps=True, cubes=cubes)
+    calibrated = None
+    if job.method == "sector":  # run later, so on a copy that the caller cannot change meanwhile
+        kept = replace(job, channels=copy.deepcopy(job.channels), restore=True)
+        calibrated = functools.partial(_reduce, kept, verbose, for_maps=True, calibrate=True)
+    maps = Maps(pipeline.final_frame(job, skies), skies, job.area, job.method, job.resolution, calibrated)
+    if cubes is not None:
+        maps.residuals, maps.derotated = pipeline.final_cubes(job, cubes)
+    return maps
+
+
+def _job(arguments: dict[str, Any]) -> Job:
+    return check_arguments(**{k: v for k, v in arguments.items() if k not in ("verbose", "full_output")})
+
+
+def _reduce(
+    job: Job, verbose: bool, for_maps: bool, cubes: np.ndarray | None = None, calibrate: bool = False
+) -> list[pipeline.Sky]:
+    with progress(f"ConStruct ({job.method})", len(job.channels), verbose) as advance:
+        channels = pipeline.subtract_speckles(job, advance, calibrate)
+    skies = [
+        pipeline.combine(job, channel, for_maps, None if cubes is None else cubes[index])
+        for index, channel in enumerate(channels)
+    ]
+    return pipeline.merge_channels(job, skies)

@@ -1,0 +1,1 @@
+"""Input checks, files, sample data and simulation."""

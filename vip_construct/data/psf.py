@@ -1,0 +1,130 @@
+"""Point sources: their shape, their normalisation, and their track through a sequence."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+
+import cv2
+import numpy as np
+from scipy import ndimage, special
+
+from .geometry import central, radii
+
+FWHM_IN_LAMBDA_OVER_D = 1.029
+
+
+def aperture(fwhm: float) -> np.ndarray:
+    """The share of each pixel inside a circle one FWHM across, on a small odd square.
+
+    Sampled here because importing photutils would take longer than a reduction.
+    """
+    fine, size = 21, 2 * int(np.ceil(fwhm / 2)) + 1
+    edge = np.clip(fine * fwhm / 2 + 0.5 - radii((size * fine, size * fine)), 0, 1)
+    return edge.reshape(size, fine, size, fine).mean(axis=(1, 3))
+
+
+def aperture_flux(stamp: np.ndarray, fwhm: float) -> float:
+    """Flux in an aperture one FWHM across at the middle of `stamp`."""
+    weights = aperture(fwhm)
+    return float(np.sum(central(stamp, len(weights) // 2) * weights))
+
+
+def airy(fwhm: float) -> np.ndarray:
+    """An Airy pattern out to 3 FWHM, with flux 1 in an aperture one FWHM across."""
+    size = 2 * int(np.ceil(3 * fwhm)) + 1
+    phase = np.maximum(np.pi * FWHM_IN_LAMBDA_OVER_D * radii((size, size)) / fwhm, 1e-9)
+    pattern = (special.j1(phase) / phase) ** 2
+    return pattern / aperture_flux(pattern, fwhm)
+
+
+def add_track(
+    frames: Iterable[np.ndarray],
+    angles: np.ndarray,
+    psf: np.ndarray,
+    radius: float,
+    theta: float,
+    flux: float,
+) -> None:
+    """Add an odd, square `psf` to each frame, in place, so that it derotates to (radius, theta).
+
+    The convention is that of VIP's ``cube_inject_companions``: theta is in degrees from +x.
+    """
+    half = len(psf) // 2 + 1
+    coefficients = ndimage.spline_filter(np.pad(flux * psf, 3))
+    for frame, azimuth in zip(frames, np.deg2rad(theta - angles), strict=True):
+        ny, nx = frame.shape
+        y, x = ny // 2 + radius * np.sin(azimuth), nx // 2 + radius * np.cos(azimuth)
+        row, column = round(y), round(x)
+        top, bottom = max(row - half, 0), min(row + half + 1, ny)
+        left, right = max(column - half, 0), min(column + half + 1, nx)
+        if top < bottom and left < right:
+            taps = (spline_weights(np.arange(-2, 3) + shift) for shift in (x - column, y - row))
+            stamp = cv2.sepFilter2D(coefficients, -1, *taps)[top - row + half + 2 :, left - column + half + 2 :]
+            frame[top:bottom, left:right] += stamp[: bottom - top, : right - left]
+
+
+def spline_weights(offsets: np.ndarray) -> np.ndarray:
+    """The cubic B-spline at these distances from its knot."""
+    distance = np.abs(offsets)
+    return np.asarray(np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+
+
+def source_cube(
+    shape: tuple[int, ...],
+    angles: np.ndarray,
+    psf: np.ndarray,
+    sources: Iterable[tuple[float, float, float]],
+) -> np.ndarray:
+    """Frames that hold only `sources`, each (radius px, theta deg, flux) once derotated."""
+    cube = np.zeros((len(angles), *shape[-2:]), np.float32)
+    for source in sources:
+        add_track(cube, angles, psf, *source)
+    return cube
+
+
+def gaussian(fwhm: float) -> np.ndarray:
+    """A Gaussian out to 2 FWHM, with flux 1 in an aperture one FWHM across."""
+    size = 2 * int(np.ceil(2 * fwhm)) + 1
+    pattern = 0.5 ** ((2 * radii((size, size)) / fwhm) ** 2)
+    return pattern / aperture_flux(pattern, fwhm)
+
+
+def refine_peak(image: np.ndarray, row: int, column: int) -> tuple[float, float, float]:
+    """(x, y, height) of the cubic spline's maximum within a pixel of ``image[row, column]``."""
+    patch = np.pad(image[max(row - 4, 0) : row + 5, max(column - 4, 0) : column + 5], 1, "edge")
+    coefficients = ndimage.spline_filter(patch, output=float)
+    corner = np.array([max(row - 4, 0), max(column - 4, 0)]) - 1
+    best = np.array([row, column], float) - corner
+    for step in (0.5, 0.2, 0.05):
+        trial = best[:, None, None] + step * np.mgrid[-1:2, -1:2]
+        near = ndimage.map_coordinates(coefficients, trial, prefilter=False, mode="nearest")
+        for axis, (before, here, after) in enumerate((near[:, 1], near[1])):
+            if before + after < 2 * here:
+                best[axis] += np.clip(step * (after - before) / (4 * here - 2 * (before + after)), -0.5, 0.5)
+    height = ndimage.map_coordinates(coefficients, best[:, None], prefilter=False, mode="nearest")
+    y, x = best + corner
+    return float(x), float(y), float(height[0])
+
+
+def locate(stamp: np.ndarray, fwhm: float) -> tuple[float, float]:
+    """(x, y) of the one source in `stamp`."""
+    smooth = ndimage.gaussian_filter(stamp, fwhm / 4, mode="constant")
+    row, column = np.unravel_index(np.argmax(smooth), smooth.shape)
+    return refine_peak(smooth, int(row), int(column))[:2]
+
+
+def normalized(stamp: np.ndarray, fwhm: float) -> np.ndarray:
+    """`stamp` as an odd square, centred, with flux 1 in an aperture one FWHM across.
+
+    One that is centred to a quarter of a pixel is not moved, so that positions agree with
+    those of planets that the caller injects with it.
+    """
+    x, y = locate(stamp, fwhm)
+    shift = np.array([stamp.shape[0] // 2 - y, stamp.shape[1] // 2 - x])
+    if np.abs(shift).max() > 0.25:
+        stamp = ndimage.shift(stamp, shift, mode="grid-constant")
+    stamp = central(stamp, min((min(stamp.shape) - 1) // 2, int(np.ceil(8 * fwhm))))
+    flux = aperture_flux(stamp, fwhm)
+    if not flux > 0:
+        raise ValueError("psf must show one bright source, but its core has no positive flux.")
+    return stamp / flux

@@ -1,0 +1,1 @@
+"""Architectures, training and weight files. Only this package imports TensorFlow."""

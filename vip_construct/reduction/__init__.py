@@ -1,0 +1,1 @@
+"""Prediction, ridge, combination and maps: arrays in, arrays out."""

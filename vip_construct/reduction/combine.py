@@ -1,0 +1,78 @@
+"""Derotation and collapse, by VIP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from .threads import thread_map
+
+COLLAPSES = ("mean", "median", "wmean", "trimmean", "sum", "max", "absmean")
+INTERPOLATIONS = {
+    "opencv": ("lanczos4", "bicubic", "bilinear", "nearneig"),
+    "skimage": ("lanczos4", "biquintic", "biquartic", "bicubic", "biquadratic", "bilinear", "nearneig"),
+}
+IMLIBS = (*INTERPOLATIONS, "vip-fft")
+_EDGE = 4  # skimage fills corners with the frame's minimum: keep them this far from the result
+
+
+@dataclass(frozen=True)
+class Derotation:
+    """VIP's options. Its own `nproc` forks, so frames are shared among threads instead."""
+
+    imlib: str
+    interpolation: str
+    nproc: int
+
+    def __call__(self, cube: np.ndarray, angles: np.ndarray) -> None:
+        """Derotate odd square frames (n, side, side) in place."""
+        from vip_hci.preproc import cube_derotate
+
+        edge, side = (_EDGE if self.imlib == "skimage" else 0), cube.shape[-1]
+
+        def derotate(index: int) -> None:
+            frame = np.pad(cube[index], edge)[None]
+            turned = cube_derotate(frame, angles[index : index + 1], self.imlib, self.interpolation)
+            cube[index] = turned[0, edge : edge + side, edge : edge + side]
+
+        thread_map(derotate, range(len(cube)), self.nproc)
+
+
+def collapse(cube: np.ndarray, mode: str, weights: np.ndarray | None = None) -> np.ndarray:
+    """Combine along the first axis with VIP. A mean is weighted by `weights`, which sum to 1."""
+    from vip_hci.preproc import cube_collapse
+
+    if mode in ("mean", "wmean"):
+        mode = "mean" if weights is None or np.ptp(weights) == 0 else "wmean"
+    # VIP's trimmed mean keeps 50 frames, and picks the highest values when there are fewer.
+    kept = 50 if len(cube) > 60 else max(1, len(cube) - 2 * round(0.1 * len(cube)))
+    single = None if weights is None else weights.astype(cube.dtype)
+    rows = np.array_split(np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25)  # VIP copies what it gets
+    parts = [cube_collapse(cube[:, r[0] : r[-1] + 1], mode, kept, single) for r in rows if len(r)]
+    return np.concatenate(parts)
+
+
+def turned(frame: np.ndarray, angle: float, smooth: bool = False) -> np.ndarray:
+    """A fast derotation, for looking at; what users get goes through `Derotation`.
+
+    A `smooth` image needs only bilinear interpolation.
+    """
+    side = len(frame)
+    turn = cv2.getRotationMatrix2D((side // 2, side // 2), -float(angle), 1)
+    return cv2.warpAffine(frame, turn, (side, side), flags=cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC)
+
+
+def quick_average(cube: np.ndarray, angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The weighted mean of the `turned` frames."""
+    total = np.zeros(cube.shape[1:], np.float32)
+    for frame, angle, weight in zip(cube, angles, weights, strict=True):
+        total += np.float32(weight) * turned(frame, angle)
+    return total
+
+
+def along_tracks(image: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    """The mean of a detector image along the track of each point of the sky."""
+    chosen = angles[np.linspace(0, len(angles) - 1, min(len(angles), 16)).round().astype(int)]
+    return np.asarray(np.mean([turned(image.astype(np.float32), a, smooth=True) for a in chosen], axis=0))

@@ -1,0 +1,99 @@
+"""Ridge regression along time, in dual form, and what it leaves of a planet."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+MOST_BINS = 100
+
+
+def residual_operator(gram: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
+    """``alpha (K + alpha I)^-1``, which takes a time series to what ridge regression leaves of it.
+
+    `gram` is ``K = X X'`` for predictors X (frames, features), or a stack of such.
+    """
+    return np.linalg.inv(np.asarray(gram, float) / alpha + np.eye(gram.shape[-1]))
+
+
+@dataclass(frozen=True, eq=False)
+class Bins:
+    """Neighbouring frames grouped, so that a long sequence costs no more per frame than a short one.
+
+    The ridge acts on the bins' means. What differs within a bin counts as white noise.
+    """
+
+    of_frame: np.ndarray
+    weights: np.ndarray  # of each frame within its bin; a bin's sum to 1
+    precision: np.ndarray  # of each frame's white noise, relative to a typical frame's
+
+    @classmethod
+    def of(cls, n_science: int, n_frames: int, series: np.ndarray | None = None) -> Bins:
+        """Bins that never mix science and reference frames. `series` shows each frame's noise."""
+        labels: list[np.ndarray] = []
+        for count in filter(None, (n_science, n_frames - n_science)):
+            bins = -(-count // -(-count // MOST_BINS))
+            labels.append(np.arange(count) * bins // count + (labels[0][-1] + 1 if labels else 0))
+        of_frame = np.concatenate(labels)
+        plain = cls(of_frame, 1 / np.bincount(of_frame)[of_frame], np.ones(n_frames))
+        if series is None or plain.matrix is None:
+            return plain
+        variance = np.mean(plain.within(series) ** 2, axis=0) + 1e-20
+        precision = 1 / np.maximum(variance / np.median(variance), 1)
+        return cls(of_frame, precision / np.bincount(of_frame, precision)[of_frame], precision)
+
+    @property
+    def count(self) -> int:
+        """Number of bins."""
+        return int(self.of_frame[-1]) + 1
+
+    @functools.cached_property
+    def matrix(self) -> np.ndarray | None:
+        """The (frames, bins) matrix that averages, or None when each frame is its own bin."""
+        if self.count == len(self.of_frame):
+            return None
+        return np.asarray(np.eye(self.count)[self.of_frame] * self.weights[:, None], np.float32)
+
+    def means(self, series: np.ndarray) -> np.ndarray:
+        """Bin means of series (n, frames)."""
+        return series if self.matrix is None else series @ self.matrix
+
+    def within(self, series: np.ndarray) -> np.ndarray:
+        """What the bin means miss."""
+        return np.asarray(series - self.means(series)[:, self.of_frame])
+
+    def apply(self, series: np.ndarray, operator: np.ndarray, white: float) -> np.ndarray:
+        """`operator` on the bin means, and a gain of `white` on the rest."""
+        corrected = self.means(series) @ operator
+        if self.matrix is None:
+            return np.asarray(corrected)
+        fine = self.within(series) * (white * self.precision).astype(np.float32)
+        return np.asarray(fine + corrected[:, self.of_frame] * self.weights.astype(np.float32))
+
+
+def track_response(
+    correct: Callable[[np.ndarray], np.ndarray],
+    profile: Callable[[np.ndarray], np.ndarray],
+    angles: np.ndarray,
+    weights: np.ndarray,
+    n_frames: int,
+) -> float:
+    """What the average along a unit planet's track comes to after a correction along time.
+
+    Parameters
+    ----------
+    correct : callable
+        Acts on time series (n, n_frames).
+    profile : callable
+        The planet's signal at a point that it has passed by so many radians of azimuth.
+    angles, weights : ndarray, shape (science frames,)
+        Degrees, and weights in the average. Further frames are references, free of the planet.
+    """
+    probed = np.arange(0, len(angles), -(-len(angles) // 256))
+    series = np.zeros((len(probed), n_frames), np.float32)
+    series[:, : len(angles)] = profile(np.deg2rad(angles - angles[probed, None]))
+    on_track = correct(series)[np.arange(len(probed)), probed]
+    return float(np.average(on_track, weights=weights[probed]))

@@ -1,0 +1,180 @@
+"""Take clear sources out of the frames, so that the speckle model cannot learn them.
+
+A method that adapts to the data learns a bright planet as if it were a speckle: it loses flux,
+leaves lobes, and hides its neighbours. So sources are found, subtracted and found again until
+little is left, and are put back at the end, as in radio astronomy's CLEAN.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import cv2
+import numpy as np
+
+from ..data.geometry import radii, to_polar
+from ..data.observation import Observation
+from ..data.psf import add_track, gaussian, refine_peak
+from .aperture import aperture_sums
+from .combine import quick_average, turned
+from .noise import evenness, robust_scatter
+from .residuals import Residuals
+from .source_shape import refit_shape, wing_envelope
+
+_RAMP = (4.5, 6.0)  # S/N over which a source goes from left in to wholly taken out
+_SETTLED = 6.0  # S/N of a change that can stay in the residuals, to save another pass
+_SHAPE_FROM = 60.0  # S/N above which an error in the PSF would show
+_MOST_PASSES = 7
+_MOST_SOURCES = 30
+
+
+@dataclass(frozen=True, eq=False)
+class Source:
+    """What has been subtracted at one point of the derotated frame."""
+
+    x: float
+    y: float
+    flux: float
+    stamp: np.ndarray
+
+
+def paint(frames: np.ndarray, angles: np.ndarray, source: Source, sign: float = 1.0) -> None:
+    """Add a source along its track, in place."""
+    radius, theta = to_polar(frames.shape, source.x, source.y)
+    add_track(frames, angles, source.stamp, radius, theta, sign * source.flux)
+
+
+@dataclass(frozen=True, eq=False)
+class Removed:
+    """The sources taken out of a channel, and their `ghost_factor` on the sky."""
+
+    sources: tuple[Source, ...] = ()
+    ghosts: np.ndarray | float = 1.0
+
+    def restore(self, cube: np.ndarray, observation: Observation) -> None:
+        """Damp the ghosts, and put the sources back as Gaussians, which have no misleading rings."""
+        if np.max(self.ghosts) > 1:
+            damping = np.asarray(1 - 1 / self.ghosts, np.float32)
+            for frame, angle in zip(cube, observation.angles, strict=True):
+                frame *= 1 - turned(damping, -angle, smooth=True)
+        for source in self.sources:
+            paint(cube, observation.angles, replace(source, stamp=gaussian(observation.fwhm)))
+
+
+def peak_of(source: Source, rows: np.ndarray, columns: np.ndarray, width: float) -> np.ndarray:
+    """A subtracted source as it would show in a map of flux, with a FWHM of `width` px."""
+    return np.asarray(source.flux * 0.5 ** ((2 * np.hypot(rows - source.y, columns - source.x) / width) ** 2))
+
+
+def flux_map(residuals: Residuals, observation: Observation) -> np.ndarray:
+    """A quick derotated map of point-source flux."""
+    average = quick_average(residuals.cube, observation.angles, observation.weights)
+    return average if residuals.matched else aperture_sums(average, observation.fwhm)
+
+
+def ghost_factor(flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwhm: float) -> np.ndarray:
+    """How many times `noise` the residual `flux` scatters about each bright source; at least 1.
+
+    What a wrong PSF leaves of a source is noise to its neighbours, and must not pass for one.
+    """
+    factor = np.ones(flux.shape, np.float32)
+    steps = np.arange(1, 8, 0.5)
+    for source in sources:
+        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(flux) - 1)
+        brightness = np.clip(source.flux / noise[row, column] / 10 - 1, 0, 1)
+        if brightness > 0:
+            near = tuple(slice(max(c - int(8 * fwhm), 0), min(c + int(8 * fwhm) + 1, len(flux))) for c in (row, column))
+            rows, columns = np.mgrid[near]
+            gap, size = np.hypot(rows - source.y, columns - source.x) / fwhm, np.abs(flux[near] / noise[near])
+            # In Gaussian noise the 85th percentile is 1.44 sigma; a faint neighbour hardly moves it.
+            rings = [size[np.abs(gap - step) < 0.4] for step in steps]
+            excess = [np.quantile(ring, 0.85) / 1.44 - 0.2 if len(ring) else 1 for ring in rings]
+            profile = np.interp(gap, [0.6, *steps, 8], np.maximum([1, *excess, 1], 1))
+            factor[near] = np.maximum(factor[near], profile**brightness)
+    return factor
+
+
+class _Look:
+    """The flux and noise that one pass leaves."""
+
+    def __init__(self, residuals: Residuals, observation: Observation, area: np.ndarray, known: list[Source]) -> None:
+        self.observation, self.fwhm = observation, observation.fwhm
+        self.flux = flux_map(residuals, observation)
+        weight = evenness(residuals.cube, observation.angles, observation.coverage, self.fwhm)
+        area = area & (self.flux != 0)
+        self.noise = robust_scatter(self.flux * weight, area, self.fwhm) / weight
+        self.ghosts = ghost_factor(self.flux, self.noise, known, self.fwhm)
+        self.noise *= self.ghosts
+        distance = radii(area.shape)
+        self._few_elements = 1 + (self.fwhm / np.maximum(distance, self.fwhm)) ** 2  # raises the bar
+        self.searched = area & (distance >= self.fwhm) & (distance <= len(area) // 2 - self.fwhm / 2)
+        self._peak_width = self.fwhm * residuals.peak_width
+
+    def noise_at(self, source: Source) -> float:
+        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(self.noise) - 1)
+        return float(self.noise[row, column])
+
+    def update(self, source: Source) -> tuple[Source, float]:
+        """The source corrected by what is left of it, and the S/N of that correction."""
+        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(self.noise) - 1)
+        rows, columns = np.ix_(*(np.clip(np.arange(c - 6, c + 7), 0, len(self.noise) - 1) for c in (row, column)))
+        whole = self.flux[rows, columns] + peak_of(source, rows, columns, self._peak_width)
+        x, y, flux = refine_peak(whole, 6, 6)
+        x, y, noise = x + column - 6, y + row - 6, self.noise_at(source)
+        significance = flux / noise / self._few_elements[row, column]
+        flux *= float(np.clip((significance - _RAMP[0]) / (_RAMP[1] - _RAMP[0]), 0, 1))
+        moved = source.flux * np.hypot(x - source.x, y - source.y) / self._peak_width
+        floor = flux * (0.001 if self.observation.psf_measured else 0.01)  # the PSF's own error
+        return replace(source, x=x, y=y, flux=flux), (abs(flux - source.flux) + moved) / (noise + floor)
+
+    def new_peaks(self, known: list[Source]) -> list[Source]:
+        """Significant peaks that the lobes and wings of brighter things cannot explain."""
+        significance = np.where(self.searched, self.flux / self.noise, 0)
+        window = np.ones((2 * int(self.fwhm / 2) + 1,) * 2)
+        peaks = (significance > 0.9 * _RAMP[0]) & (self.flux >= cv2.dilate(self.flux, window))
+        rows, columns = np.nonzero(peaks)
+        distance, size = radii(self.flux.shape), np.abs(self.flux) * self.searched
+        found: list[Source] = []
+        for index in np.argsort(-significance[rows, columns])[: 3 * _MOST_SOURCES]:
+            x, y, flux = columns[index], rows[index], self.flux[rows[index], columns[index]]
+            near = (slice(max(c - int(3 * self.fwhm), 0), c + int(3 * self.fwhm) + 1) for c in (y, x))
+            in_ring = size[np.abs(distance - distance[y, x]) < self.fwhm / 2].max()
+            if flux < 0.6 * size[tuple(near)].max() or flux < 0.4 * in_ring:
+                continue  # perhaps a lobe: if not, it will stand out once the other is gone
+            if not any(self._explains(other, x, y, flux) for other in known + found):
+                found.append(self.update(Source(x, y, 0.0, self.observation.psf))[0])
+        return [source for source in found if source.flux > 0][: _MOST_SOURCES - len(known)]
+
+    def _explains(self, other: Source, x: float, y: float, flux: float) -> bool:
+        gap = np.hypot(x - other.x, y - other.y) / self.fwhm
+        return bool(gap < 1 or flux < other.flux * wing_envelope(gap, self.observation.psf_measured))
+
+
+def reduce_without_sources(
+    observation: Observation, area: np.ndarray, method: Callable[[Observation], Residuals]
+) -> tuple[Residuals, Removed]:
+    """Residuals of the frames less their clear sources. The frames are left so."""
+    science, angles = observation.frames[: len(observation.angles)], observation.angles
+    sources: list[Source] = []
+    for remaining in reversed(range(_MOST_PASSES)):
+        residuals = method(observation)
+        look = _Look(residuals, observation, area, sources)
+        updates = [look.update(source) for source in sources]
+        kept = [source for source, _ in updates if source.flux > 0]
+        added = look.new_peaks(kept)
+        changes = [change for _, change in updates] + [1.5 * s.flux / look.noise_at(s) for s in added]
+        if not remaining or max(changes, default=0) <= (_SETTLED if sources else 0):
+            break
+        del residuals
+        for source in sources:
+            paint(science, angles, source)
+        sources = kept + added
+        for source in sources:
+            paint(science, angles, source, -1)
+        for index, source in enumerate(sources):
+            if source.flux > _SHAPE_FROM * look.noise_at(source):
+                paint(science, angles, source)
+                sources[index] = Source(*refit_shape(observation, source.x, source.y, source.flux))
+                paint(science, angles, sources[index], -1)
+    return residuals, Removed(tuple(sources), look.ghosts)
