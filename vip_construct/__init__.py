@@ -7,7 +7,7 @@ An independent implementation of the method of Wolf, Jones & Bowler. The names l
 from __future__ import annotations
 
 import importlib
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from ._version import __version__
 
@@ -18,10 +18,29 @@ _HOMES = {
     "data.sequence": ["ADISequence"],
     "data.samples": ["load_betapic", "load_kapand"],
     "data.simulate": ["simulate_sequence", "simulate_library"],
+    "data.files": ["read_cube"],
+    "data.angle_files": ["read_angles"],
+    "data.library": ["Library"],
+    "data.nirc2.preparation": ["prepare_nirc2", "PreparedNIRC2"],
+    "data.koa.transport": ["Archive", "ArchiveError"],
+    "data.koa.sequences": ["search_koa", "fetch_koa", "fetch_paper_set", "paper_sequences"],
     "network.models": ["load_model", "save_model"],
     "network.unet": ["build_unet"],
     "network.dense": ["build_dense"],
     "network.training": ["train_sector", "train_dense"],
+    "analysis.candidates": ["find_candidates"],
+    "analysis.contrast": ["measure_contrast", "vip_contrast_curve"],
+    "analysis.photometry": ["measure_fwhm"],
+    "analysis.stages": ["inspect_patch", "PatchStages"],
+    "analysis.tuning": ["tune_construct", "tune_pca", "best_settings"],
+    "comparison": ["compare_contrast"],
+    "workflows.demo": ["run_demo"],
+    "workflows.loading": ["load_sequence"],
+    "workflows.nirc2": ["nirc2_files"],
+    "workflows.reduce": ["reduce_files", "Reduction"],
+    "workflows.survey": ["run_survey"],
+    "workflows.train": ["train_files"],
+    "workflows.tune": ["tune_files"],
 }
 _HOME_OF = {name: module for module, names in _HOMES.items() for name in names}
 __all__ = ["__version__", *_HOME_OF]

@@ -10,7 +10,8 @@ from typing import ParamSpec, TypeVar
 
 from .data.checks import suggestion
 
-Parameters, Result = ParamSpec("Parameters"), TypeVar("Result")
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
 
 _NOT_NEEDED = "ConStruct needs no such setting: leave it out."
 _PCA_KEYWORDS = {
@@ -21,7 +22,15 @@ _PCA_KEYWORDS = {
     "cube_sig": "Clear sources are found and taken out automatically; see `restore`.",
     "mask_center_px": "Use `radius_int`.",
     **dict.fromkeys(
-        ("n_segments", "delta_sep", "svd_mode", "min_frames_lib", "max_frames_lib", "tol", "scaling"),
+        (
+            "n_segments",
+            "delta_sep",
+            "svd_mode",
+            "min_frames_lib",
+            "max_frames_lib",
+            "tol",
+            "scaling",
+        ),
         _NOT_NEEDED,
     ),
 }

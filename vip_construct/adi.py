@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import copy
 import functools
+import inspect
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._calling import known_keywords_only, progress
+from ._calling import check_keywords, known_keywords_only, progress
 from .reduction import pipeline
 from .reduction.job import Job, check_arguments
 from .reduction.maps import Maps
@@ -166,18 +167,34 @@ def construct_maps(
     if job.method == "sector":  # run later, so on a copy that the caller cannot change meanwhile
         kept = replace(job, channels=copy.deepcopy(job.channels), restore=True)
         calibrated = functools.partial(_reduce, kept, verbose, for_maps=True, calibrate=True)
-    maps = Maps(pipeline.final_frame(job, skies), skies, job.area, job.method, job.resolution, calibrated)
+    maps = Maps(
+        pipeline.final_frame(job, skies), skies, job.area, job.method, job.resolution, calibrated
+    )
     if cubes is not None:
         maps.residuals, maps.derotated = pipeline.final_cubes(job, cubes)
     return maps
 
 
+def checked_job(cube: Any, angle_list: Any, **options: Any) -> Job:
+    """Check the arguments of `construct_adi`, and fill in its defaults, without reducing."""
+    check_keywords(construct_adi, options)
+    arguments = inspect.signature(construct_adi).bind(cube, angle_list, **options)
+    arguments.apply_defaults()
+    return _job(arguments.arguments)
+
+
 def _job(arguments: dict[str, Any]) -> Job:
-    return check_arguments(**{k: v for k, v in arguments.items() if k not in ("verbose", "full_output")})
+    return check_arguments(
+        **{k: v for k, v in arguments.items() if k not in ("verbose", "full_output")}
+    )
 
 
 def _reduce(
-    job: Job, verbose: bool, for_maps: bool, cubes: np.ndarray | None = None, calibrate: bool = False
+    job: Job,
+    verbose: bool,
+    for_maps: bool,
+    cubes: np.ndarray | None = None,
+    calibrate: bool = False,
 ) -> list[pipeline.Sky]:
     with progress(f"ConStruct ({job.method})", len(job.channels), verbose) as advance:
         channels = pipeline.subtract_speckles(job, advance, calibrate)

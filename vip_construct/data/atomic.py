@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import os
+import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,7 @@ def atomic_path(path: PathLike) -> Iterator[Path]:
     """Yield a hidden name beside `path`, and move it there once the block has succeeded."""
     path = Path(path)
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}{path.suffix}")
+    partial = path.with_name(f".partial-{uuid.uuid4().hex[:8]}")
     try:
         yield partial
         with partial.open("rb+") as written:
@@ -30,3 +31,8 @@ def write_text(path: PathLike, text: str) -> None:
     """Write UTF-8 text atomically."""
     with atomic_path(path) as partial:
         partial.write_bytes(text.encode("utf-8", "backslashreplace"))
+
+
+def safe_name(name: str) -> str:
+    """`name` as one harmless part of a path."""
+    return re.sub(r"[^\w+-]+", "_", name).strip("_-")[:80] or "unnamed"

@@ -58,7 +58,9 @@ def check_number(name: str, value: Any, low: float, high: float = np.inf, unit: 
     if isinstance(value, bool) or not isinstance(value, numbers.Real):
         raise TypeError(f"{name} must be a number, got {value!r}.")
     if not (np.isfinite(float(value)) and low <= float(value) <= high):
-        wanted = f"between {low:g} and {high:g}" if high < np.inf else f"finite and at least {low:g}"
+        wanted = (
+            f"between {low:g} and {high:g}" if high < np.inf else f"finite and at least {low:g}"
+        )
         raise ValueError(f"{name} must be {wanted}{unit and ' ' + unit}, got {value}.")
     return float(value)
 
@@ -76,7 +78,9 @@ def as_numbers(name: str, value: Any) -> np.ndarray:
     try:
         array = value if np.ma.isMaskedArray(value) else np.asarray(value)
     except ValueError:
-        raise ValueError(f"{name} must be a regular array, but its parts differ in shape.") from None
+        raise ValueError(
+            f"{name} must be a regular array, but its parts differ in shape."
+        ) from None
     if array.dtype.kind not in "iuf":
         hint = " Read the file first." if isinstance(value, str | os.PathLike) else ""
         raise TypeError(
@@ -98,7 +102,8 @@ def as_vector(name: str, value: Any, length: int, one_per: str) -> np.ndarray:
     if not np.isfinite(vector).all():
         raise ValueError(
             f"{name} must be finite, but is not at index "
-            f"{np.flatnonzero(~np.isfinite(vector))[:5].tolist()}. Correct or drop those {one_per}s."
+            f"{np.flatnonzero(~np.isfinite(vector))[:5].tolist()}. Correct or drop those "
+            f"{one_per}s."
         )
     return np.asarray(vector)
 
@@ -147,14 +152,19 @@ def check_rotation(angles: np.ndarray, fwhm: float, radius_out: float) -> None:
         )
     if travel < 0.5:
         warn(
-            f"With {span:.2f} degrees of rotation a planet moves only {travel:.2f} FWHM at the outer "
+            f"With {span:.2f} degrees of rotation a planet moves only {travel:.2f} FWHM at the "
+            "outer "
             "radius, and subtracts most of itself. Reference frames (cube_ref) would help."
         )
 
 
 def as_fwhms(fwhm: Any, n_channels: int) -> np.ndarray:
     """One FWHM in pixels per channel, from one for all or one each."""
-    values = [fwhm] * n_channels if np.ndim(fwhm) == 0 else as_vector("fwhm", fwhm, n_channels, "channel")
+    values = (
+        [fwhm] * n_channels
+        if np.ndim(fwhm) == 0
+        else as_vector("fwhm", fwhm, n_channels, "channel")
+    )
     return np.array([check_number("fwhm", value, *FWHM_RANGE, "px") for value in values])
 
 
@@ -170,7 +180,8 @@ def as_psfs(psf: Any, fwhms: np.ndarray) -> list[np.ndarray]:
         )
     if min(stamps.shape[-2:]) < 2 * fwhms.max():
         raise ValueError(
-            f"psf must be at least 2 FWHM ({2 * fwhms.max():.0f} px) wide, got shape {stamps.shape}."
+            f"psf must be at least 2 FWHM ({2 * fwhms.max():.0f} px) wide, got shape "
+            f"{stamps.shape}."
         )
     from .repair import fill_holes
 

@@ -27,13 +27,16 @@ class _NotUsable(ValueError):
 
 def is_array_file(path: Path) -> bool:
     """Whether the name is that of a FITS or NumPy file, and not of a hidden one."""
-    return path.is_file() and not path.name.startswith(".") and bool(_ARRAY_NAME.fullmatch(path.name))
+    return (
+        path.is_file() and not path.name.startswith(".") and bool(_ARRAY_NAME.fullmatch(path.name))
+    )
 
 
 def natural_order(paths: Iterable[Path]) -> list[Path]:
     """Sorted so that frame2 comes before frame10."""
     return sorted(
-        paths, key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path).casefold())
+        paths,
+        key=lambda path: re.sub(r"\d+", lambda digits: digits[0].zfill(20), str(path).casefold()),
     )
 
 
@@ -43,7 +46,13 @@ def file_kind(path: PathLike) -> str:
         raise FileNotFoundError(f"{path} is not a file. Check the path.")
     with open(path, "rb") as stream:
         start = stream.read(8)
-    return "npy" if start.startswith(_NPY_START) else "fits" if start.startswith(_FITS_STARTS) else "other"
+    return (
+        "npy"
+        if start.startswith(_NPY_START)
+        else "fits"
+        if start.startswith(_FITS_STARTS)
+        else "other"
+    )
 
 
 @contextlib.contextmanager
@@ -59,8 +68,20 @@ def open_fits(path: PathLike) -> Iterator[fits.HDUList]:
                 yield hdus
     except _NotUsable:
         raise
-    except (OSError, ValueError, TypeError, EOFError, KeyError, IndexError, AttributeError, zlib.error, fits.VerifyError) as error:
-        raise ValueError(f"{path} is a truncated or damaged FITS file ({error}). Copy it again.") from None
+    except (
+        OSError,
+        ValueError,
+        TypeError,
+        EOFError,
+        KeyError,
+        IndexError,
+        AttributeError,
+        zlib.error,
+        fits.VerifyError,
+    ) as error:
+        raise ValueError(
+            f"{path} is a truncated or damaged FITS file ({error}). Copy it again."
+        ) from None
 
 
 def load_npy(path: PathLike) -> np.ndarray:
@@ -68,7 +89,9 @@ def load_npy(path: PathLike) -> np.ndarray:
     try:
         return np.load(path, mmap_mode="r", allow_pickle=False)  # type: ignore[no-any-return]
     except (ValueError, EOFError, OSError) as error:
-        raise ValueError(f"{path} is a truncated .npy file, or not one of numbers ({error}).") from None
+        raise ValueError(
+            f"{path} is a truncated .npy file, or not one of numbers ({error})."
+        ) from None
 
 
 def image_hdus(hdus: fits.HDUList) -> list[Any]:
@@ -80,12 +103,16 @@ def _rank(shape: Iterable[int]) -> int:
     return sum(length > 1 for length in shape)
 
 
-def _choose(hdus: fits.HDUList, path: PathLike, ranks: Collection[int], extension: int | str | None) -> list[Any]:
+def _choose(
+    hdus: fits.HDUList, path: PathLike, ranks: Collection[int], extension: int | str | None
+) -> list[Any]:
     """The extension that holds the array, or several that each hold a frame of it."""
     images = image_hdus(hdus)
     listing = ", ".join(f"{hdus.index(hdu)} {hdu.name} {hdu.shape}" for hdu in images) or "no image"
     if extension is not None:
-        images = [h for h in images if str(extension).upper() in (str(hdus.index(h)), h.name.upper())]
+        images = [
+            h for h in images if str(extension).upper() in (str(hdus.index(h)), h.name.upper())
+        ]
     fitting = [hdu for hdu in images if _rank(hdu.shape) in ranks]
     preferred = [hdu for hdu in fitting if hdu.name in ("PRIMARY", "SCI", "DATA")]
     if len(fitting) == 1 or len(preferred) == 1:
@@ -107,7 +134,8 @@ def _read(path: PathLike, ranks: Collection[int], extension: int | str | None) -
         array = np.squeeze(load_npy(path))
         if array.ndim not in ranks:
             raise _NotUsable(
-                f"{path} must hold an array of {' or '.join(map(str, ranks))} dimensions, got shape {array.shape}."
+                f"{path} must hold an array of {' or '.join(map(str, ranks))} dimensions, got "
+                f"shape {array.shape}."
             )
         return array
     with open_fits(path) as hdus:
@@ -132,7 +160,9 @@ def read_header(path: PathLike) -> dict[str, Any]:
         return values | {"NAXIS": _rank(images[0].shape) if images else 0}
 
 
-def read_cube(path: PathLike, extension: int | str | None = None, skip: Iterable[PathLike] = ()) -> np.ndarray:
+def read_cube(
+    path: PathLike, extension: int | str | None = None, skip: Iterable[PathLike] = ()
+) -> np.ndarray:
     """Read a cube.
 
     Parameters
@@ -176,7 +206,9 @@ def read_image(path: PathLike) -> np.ndarray:
 
 
 def _card_value(value: Any) -> Any:
-    if isinstance(value, bool | int | np.integer) or (isinstance(value, float | np.floating) and np.isfinite(value)):
+    if isinstance(value, bool | int | np.integer) or (
+        isinstance(value, float | np.floating) and np.isfinite(value)
+    ):
         return value
     # A header holds printable ASCII only; escaping keeps the rest recoverable.
     return re.sub(r"[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), str(value))

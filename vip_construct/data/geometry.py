@@ -8,8 +8,13 @@ from scipy import ndimage
 
 def offsets(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
     """Each pixel's (dy, dx) from the star, as arrays that broadcast to the last two axes."""
-    ny, nx = shape[-2:]
-    return np.arange(ny)[:, None] - ny // 2, np.arange(nx)[None, :] - nx // 2
+    rows, columns = pixel_grid(shape)
+    return rows - shape[-2] // 2, columns - shape[-1] // 2
+
+
+def pixel_grid(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+    """Each pixel's (row, column), as arrays that broadcast to the last two axes."""
+    return np.arange(shape[-2])[:, None], np.arange(shape[-1])[None, :]
 
 
 def radii(shape: tuple[int, ...]) -> np.ndarray:
@@ -76,7 +81,9 @@ def ring_medians(image: np.ndarray, usable: np.ndarray, smoothing: float = 0.0) 
         return np.zeros(image.shape, np.float32)
     by_ring = np.split(values[np.argsort(ring, kind="stable")], np.cumsum(np.bincount(ring))[:-1])
     present = [index for index, members in enumerate(by_ring) if len(members)]
-    medians = [np.partition(by_ring[i], len(by_ring[i]) // 2)[len(by_ring[i]) // 2] for i in present]
+    medians = [
+        np.partition(by_ring[i], len(by_ring[i]) // 2)[len(by_ring[i]) // 2] for i in present
+    ]
     steps = np.arange(present[-1] + 1)
     profile = np.interp(steps, present, medians)
     if smoothing:

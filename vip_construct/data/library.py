@@ -29,9 +29,13 @@ class Library(Sequence[ADISequence]):
         In pixels, for files whose header has no ``FWHM``.
     """
 
-    def __init__(self, members: Iterable[ADISequence | PathLike] | PathLike, fwhm: float | None = None) -> None:
+    def __init__(
+        self, members: Iterable[ADISequence | PathLike] | PathLike, fwhm: float | None = None
+    ) -> None:
         found = self._cubes_in(Path(members)) if isinstance(members, str | os.PathLike) else members
-        self._members = [member if isinstance(member, ADISequence) else self._path(member) for member in found]
+        self._members = [
+            member if isinstance(member, ADISequence) else self._path(member) for member in found
+        ]
         if not self._members:
             raise ValueError("library is empty: it needs at least one cube (frames, y, x).")
         self._fwhms = [self._fwhm_of(member, fwhm) for member in self._members]
@@ -54,12 +58,18 @@ class Library(Sequence[ADISequence]):
     def _cubes_in(folder: Path) -> list[Path]:
         if not folder.is_dir():
             raise FileNotFoundError(f"library {folder} is not a folder.")
-        files = [path for path in folder.iterdir() if is_array_file(path)] + list(folder.glob("*/**/cube.fits"))
+        files = [path for path in folder.iterdir() if is_array_file(path)] + list(
+            folder.glob("*/**/cube.fits")
+        )
         return natural_order(path for path in files if read_header(path)["NAXIS"] >= 3)
 
     @staticmethod
     def _fwhm_of(member: ADISequence | Path, default: float | None) -> float:
-        fwhm = member.fwhm if isinstance(member, ADISequence) else read_header(member).get("FWHM", default)
+        fwhm = (
+            member.fwhm
+            if isinstance(member, ADISequence)
+            else read_header(member).get("FWHM", default)
+        )
         if fwhm is None:
             raise ValueError(f"{member} has no FWHM in its header: give fwhm (--fwhm), in pixels.")
         return check_number("fwhm", fwhm, *FWHM_RANGE, "px")
@@ -84,5 +94,8 @@ class Library(Sequence[ADISequence]):
 
     def summary(self) -> dict[str, Any]:
         """What a weight file records of its training data."""
-        names = [m.name if isinstance(m, ADISequence) else f"{m.parent.name}/{m.name}" for m in self._members]
+        names = [
+            m.name if isinstance(m, ADISequence) else f"{m.parent.name}/{m.name}"
+            for m in self._members
+        ]
         return {"sequences": len(names), "names": names}

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterable
 
 import cv2
@@ -59,7 +60,9 @@ def add_track(
         left, right = max(column - half, 0), min(column + half + 1, nx)
         if top < bottom and left < right:
             taps = (spline_weights(np.arange(-2, 3) + shift) for shift in (x - column, y - row))
-            stamp = cv2.sepFilter2D(coefficients, -1, *taps)[top - row + half + 2 :, left - column + half + 2 :]
+            stamp = cv2.sepFilter2D(coefficients, -1, *taps)[
+                top - row + half + 2 :, left - column + half + 2 :
+            ]
             frame[top:bottom, left:right] += stamp[: bottom - top, : right - left]
 
 
@@ -100,7 +103,9 @@ def refine_peak(image: np.ndarray, row: int, column: int) -> tuple[float, float,
         near = ndimage.map_coordinates(coefficients, trial, prefilter=False, mode="nearest")
         for axis, (before, here, after) in enumerate((near[:, 1], near[1])):
             if before + after < 2 * here:
-                best[axis] += np.clip(step * (after - before) / (4 * here - 2 * (before + after)), -0.5, 0.5)
+                best[axis] += np.clip(
+                    step * (after - before) / (4 * here - 2 * (before + after)), -0.5, 0.5
+                )
     height = ndimage.map_coordinates(coefficients, best[:, None], prefilter=False, mode="nearest")
     y, x = best + corner
     return float(x), float(y), float(height[0])
@@ -128,3 +133,30 @@ def normalized(stamp: np.ndarray, fwhm: float) -> np.ndarray:
     if not flux > 0:
         raise ValueError("psf must show one bright source, but its core has no positive flux.")
     return stamp / flux
+
+
+def fit_gaussian(
+    image: np.ndarray, x: float, y: float, fwhm: float, reach: float
+) -> tuple[float, float, float] | None:
+    """(x, y, FWHM) of a Gaussian that VIP fits within `reach` px of (x, y); None if none fits."""
+    from vip_hci.var import fit_2dgaussian
+
+    half, row, column = int(np.ceil(reach)), round(y), round(x)
+    stamp = np.pad(image.astype(float), half, "edge")[row:, column:][: 2 * half + 1, : 2 * half + 1]
+    stamp = stamp - np.median(stamp[radii(stamp.shape) > half - 0.5])
+    if not stamp.max() > 0:
+        return None
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a poor fit is judged below
+        fit = fit_2dgaussian(
+            stamp / stamp.max(), fwhmx=fwhm, fwhmy=fwhm, full_output=True, debug=False
+        ).iloc[0]
+    dx, dy, widths = fit.centroid_x - half, fit.centroid_y - half, np.abs([fit.fwhm_x, fit.fwhm_y])
+    if not (
+        fit.amplitude > 0
+        and np.hypot(dx, dy) < half
+        and widths.min() > 1
+        and widths.max() < 2 * half
+    ):
+        return None
+    return float(column + dx), float(row + dy), float(widths.mean())

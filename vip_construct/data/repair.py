@@ -34,7 +34,9 @@ def static_frame(frames: np.ndarray) -> np.ndarray:
     chosen = np.unique(np.linspace(0, len(frames) - 1, 15).astype(int))
     ordered = np.sort(frames[chosen], axis=0)  # NaN sorts last
     count = np.isfinite(ordered).sum(axis=0, keepdims=True)
-    middle = [np.take_along_axis(ordered, i, 0)[0] for i in (np.maximum(count - 1, 0) // 2, count // 2)]
+    middle = [
+        np.take_along_axis(ordered, i, 0)[0] for i in (np.maximum(count - 1, 0) // 2, count // 2)
+    ]
     return np.asarray((middle[0] + middle[1]) / 2)
 
 

@@ -65,7 +65,9 @@ def spline_coefficients(frames: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(frames.reshape(len(frames), -1).T)
 
 
-def spline_matrix(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]) -> sparse.csr_array:
+def spline_matrix(
+    rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]
+) -> sparse.csr_array:
     """The matrix that takes `spline_coefficients` to values at (rows, columns), edges mirrored."""
     indices, weights = [], []
     for position, length in zip((rows, columns), shape[-2:], strict=True):

@@ -16,12 +16,17 @@ import numpy as np
 from .atomic import PathLike, write_text
 
 _MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32"), (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"),
-]  # fmt: skip
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+]
 _NUMBER = re.compile(r"[-+]?(\d+\.?\d*|\.\d+)(e[-+]?\d+)?")
 _LOOKALIKES = str.maketrans(
-    dict.fromkeys("\u2212\u2013\u2011", "-") | dict.fromkeys("\u200b\u200e\u200f\u061c\ufeff\u00b0\u00ba", "") | {"\u066b": "."}  # type: ignore[arg-type]
+    dict.fromkeys("\u2212\u2013\u2011", "-")
+    | dict.fromkeys("\u200b\u200e\u200f\u061c\ufeff\u00b0\u00ba", "")
+    | {"\u066b": "."}  # type: ignore[arg-type]
 )
 
 
@@ -45,7 +50,13 @@ def read_text(path: PathLike) -> str:
 
 def parse_number(cell: str) -> float | None:
     """A cell's value, with a decimal comma, a D exponent or a degree sign; None if it has none."""
-    text = unicodedata.normalize("NFKC", cell.translate(_LOOKALIKES)).strip().lower().lstrip("='").strip('"')
+    text = (
+        unicodedata.normalize("NFKC", cell.translate(_LOOKALIKES))
+        .strip()
+        .lower()
+        .lstrip("='")
+        .strip('"')
+    )
     text = re.sub(r"\s*deg(rees)?$", "", text).replace("d", "e").replace(",", ".").strip()
     text = text.removesuffix("e") if re.fullmatch(r".*[\d.]e", text) else text  # IDL's 1.5d
     return float(text) if _NUMBER.fullmatch(text) else None
@@ -56,7 +67,10 @@ def split_line(line: str, delimiter: str | None) -> list[str]:
     if delimiter is None:
         line, delimiter = " ".join(line.split()), " "
     try:
-        cells = [cell.strip() for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])]
+        cells = [
+            cell.strip()
+            for cell in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+        ]
     except csv.Error:
         cells = [line]
     while cells and not cells[-1]:
@@ -69,7 +83,11 @@ def _cell(value: Any) -> str:
         return f"{value:.8g}" if np.isfinite(value) else ""
     text = "" if value is None or value is np.ma.masked else str(value)
     # A leading quote stops a spreadsheet from running a name as a formula.
-    return f"'{text}" if isinstance(value, str) and text.lstrip(" ").startswith(tuple("=+-@\t\r")) else text
+    return (
+        f"'{text}"
+        if isinstance(value, str) and text.lstrip(" ").startswith(tuple("=+-@\t\r"))
+        else text
+    )
 
 
 def write_csv(path: PathLike, names: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:

@@ -35,14 +35,18 @@ def weight_shapes(width: int, patterns: int) -> list[tuple[int, ...]]:
     return [*layers, (modes, patterns)]
 
 
-def _covariance(xp: Any, inverse: Any, weights: Sequence[Any], measured: Any, description: Any) -> Any:
+def _covariance(
+    xp: Any, inverse: Any, weights: Sequence[Any], measured: Any, description: Any
+) -> Any:
     """The network's formula, for `xp` either NumPy or ``keras.ops``."""
     first, first_bias, second, second_bias, last, last_bias, patterns = weights
     modes, count = patterns.shape
     identity, odd = np.eye(modes, dtype=np.float32), _odd_pairs()
     variance = xp.sum(measured * identity, axis=-1)
     conditional = 1 / xp.sum(inverse(measured + _PROBE_LOADING * identity) * identity, axis=-1)
-    hidden = xp.concatenate([xp.log(variance) / 3, xp.log(conditional) / 3 + 1, description], axis=-1)
+    hidden = xp.concatenate(
+        [xp.log(variance) / 3, xp.log(conditional) / 3 + 1, description], axis=-1
+    )
     hidden = xp.maximum(xp.matmul(hidden, first) + first_bias, 0)
     hidden = xp.maximum(xp.matmul(hidden, second) + second_bias, 0)
     output = xp.exp(xp.clip(xp.matmul(hidden, last) + last_bias - 3, -12, 8))
@@ -68,7 +72,9 @@ def _inverses(covariances: np.ndarray) -> np.ndarray:
     return found
 
 
-def precision(weights: Sequence[np.ndarray], measured: np.ndarray, description: np.ndarray) -> np.ndarray:
+def precision(
+    weights: Sequence[np.ndarray], measured: np.ndarray, description: np.ndarray
+) -> np.ndarray:
     """The inverse of the network's covariance, (zones, modes, modes), without TensorFlow."""
     return _inverses(_covariance(np, _inverses, weights, measured, description))
 

@@ -19,7 +19,7 @@ _UNADAPTED_SHARE = 0.1
 
 
 def _examples(sequence: ADISequence, rng: np.random.Generator) -> list[np.ndarray]:
-    """Split a run of frames in two, and draw zones: as many from each ring, so most near the star."""
+    """Split a run of frames in two, and draw zones: as many from each ring."""
     total = len(sequence.cube)
     length = min(total, _LONGEST_RUN)
     start = rng.integers(total - length + 1)
@@ -64,7 +64,7 @@ def sample_zones(library: Sequence[ADISequence], n_samples: int, seed: int) -> l
     chance = frames * (frames >= 2 * MIN_FRAMES)
     splits = rng.multinomial(-(-n_samples // _ZONES_PER_SPLIT), chance / chance.sum())
     parts = []
-    for index in np.flatnonzero(splits):
+    for index in np.flatnonzero(splits).tolist():
         sequence = library[index]
         parts += [_examples(sequence, rng) for _ in range(splits[index])]
     return [np.concatenate(column)[:n_samples] for column in zip(*parts, strict=True)]

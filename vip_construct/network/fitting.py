@@ -73,7 +73,9 @@ class _Descent:
                 value = loss(model, *batch)
             gradients = tape.gradient(value, weights)
             # TensorFlow's fused Adam: a quarter faster on a CPU than Keras's, for this U-Net.
-            for weight, mean, square, gradient in zip(weights, means, squares, gradients, strict=True):
+            for weight, mean, square, gradient in zip(
+                weights, means, squares, gradients, strict=True
+            ):
                 tf.raw_ops.ResourceApplyAdam(
                     var=weight.handle, m=mean.handle, v=square.handle, grad=gradient, lr=rate,
                     beta1=_BETA_1, beta2=_BETA_2, epsilon=1e-8,
@@ -155,7 +157,8 @@ def fit(
                 if time.monotonic() - saved > _SECONDS_BETWEEN_CHECKPOINTS:
                     saved = save()
             held_out = np.split(
-                np.arange(n_train, total), range(recipe.batch_size, total - n_train, recipe.batch_size)
+                np.arange(n_train, total),
+                range(recipe.batch_size, total - n_train, recipe.batch_size),
             )
             validation = sum(
                 float(descent.evaluate(*(array[rows] for array in samples))) * len(rows)

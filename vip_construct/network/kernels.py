@@ -15,7 +15,7 @@ HIGHEST_FREQUENCY = 1.3  # cycles per FWHM; a telescope passes nothing finer
 
 @functools.cache
 def _modes() -> tuple[np.ndarray, np.ndarray]:
-    """(order, Bessel zero) of each mode of a drum. A negative order is the sine after its cosine."""
+    """(order, Bessel zero) of each mode of a drum. Each sine follows its cosine."""
     modes = [
         (signed, zero)
         for order in range(20)

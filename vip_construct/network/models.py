@@ -16,12 +16,12 @@ from .unet import build_unet, unet_shapes
 from .weights import Weights, read_weights, write_weights
 
 
-def architecture(weights: Weights) -> dict[str, int]:
+def architecture(weights: Weights) -> dict[str, Any]:
     """The builder's arguments for these weights, or an error if no such network has them."""
     shapes = [array.shape for array in weights.arrays]
     width = shapes[0][-1] if shapes[0] else 0
     if weights.kind == "dense":
-        sizes = {"width": width, "patterns": shapes[-1][-1] if shapes[-1] else 0}
+        sizes: dict[str, Any] = {"width": width, "patterns": shapes[-1][-1] if shapes[-1] else 0}
         expected = weight_shapes(**sizes)
     else:
         sizes = {"width": width, "depth": min(max((len(shapes) - 6) // 10, 1), 5)}

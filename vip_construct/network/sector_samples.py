@@ -59,7 +59,9 @@ def sample_sectors(
                 reach = max(largest_radius(image.shape) - size / 4, 1)
                 point = rng.uniform(0, reach) * np.exp(2j * np.pi * rng.random())
                 sector = sectors.Sector(point.real, point.imag, size)
-                whole[row] = sectors.unit_range(sectors.extract(coefficients, image.shape, sector))[0]
+                whole[row] = sectors.unit_range(sectors.extract(coefficients, image.shape, sector))[
+                    0
+                ]
                 hidden[row] = sectors.mask_disc(mask_radius, size)
                 if rng.random() < _BRIGHT_SOURCE_SHARE:
                     whole[row] *= rng.uniform(0.1, 1)

@@ -177,4 +177,6 @@ def train_dense(
     recipe = Recipe(epochs, batch_size, learning_rate, patience, validation_fraction, seed, 0.85)
     n_samples, sequences = check_count("n_samples", n_samples, 2), Library.of(library)
     model = _starting_model(initial, "dense", lambda: build_dense(width, patterns, seed=seed))
-    return _train(model, _dense_loss, sample_zones, sequences, n_samples, recipe, checkpoint, verbose)
+    return _train(
+        model, _dense_loss, sample_zones, sequences, n_samples, recipe, checkpoint, verbose
+    )

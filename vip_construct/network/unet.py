@@ -53,7 +53,12 @@ def build_unet(width: int = 32, depth: int = 4, *, seed: int = 0, bfloat16: bool
     def block(features: Any, filters: int) -> Any:
         for _ in range(2):
             features = layers.Conv2D(
-                filters, 3, padding="same", activation="relu", kernel_initializer=start(), dtype=dtype
+                filters,
+                3,
+                padding="same",
+                activation="relu",
+                kernel_initializer=start(),
+                dtype=dtype,
             )(features)
         return features
 

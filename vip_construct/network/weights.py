@@ -78,6 +78,8 @@ def _read_file(path: Path, _revision: tuple[int, ...]) -> Weights:
     header, arrays = read_arrays(path, "weights", FORMAT_VERSION)
     sound = all(array.dtype.kind == "f" and np.isfinite(array).all() for array in arrays)
     if header.get("kind") not in KINDS or not arrays or not sound:
-        raise ValueError(f"{path} does not hold the finite weights of a {' or '.join(KINDS)} network.")
+        raise ValueError(
+            f"{path} does not hold the finite weights of a {' or '.join(KINDS)} network."
+        )
     singles = tuple(array.astype(np.float32) for array in arrays)
     return Weights(header["kind"], singles, header.get("provenance", {}))

@@ -43,11 +43,16 @@ class Zones:
         self.azimuths = np.arctan2(dy, dx).ravel() % (2 * np.pi)
         self.edges = ring_radii(side // 2 - fwhm / 2, fwhm, 0.75, 0.1)
         middles = (self.edges[1:] + self.edges[:-1]) / 2
-        self.arcs = np.clip(np.rint(2 * np.pi * middles / (_ARC_LENGTH * fwhm)), 1, _MOST_ARCS).astype(int)
+        self.arcs = np.clip(
+            np.rint(2 * np.pi * middles / (_ARC_LENGTH * fwhm)), 1, _MOST_ARCS
+        ).astype(int)
         self.ring = np.repeat(np.arange(len(middles)), self.arcs)
         self.radius = middles[self.ring]
         self.azimuth = np.concatenate([(np.arange(n) + 0.5) * 2 * np.pi / n for n in self.arcs])
-        ring = np.minimum(np.searchsorted(self.edges, np.hypot(dy, dx).ravel(), "right"), len(middles)) - 1
+        ring = (
+            np.minimum(np.searchsorted(self.edges, np.hypot(dy, dx).ravel(), "right"), len(middles))
+            - 1
+        )
         arc = (self.azimuths / (2 * np.pi) * self.arcs[ring]).astype(int)
         self.of_pixel = np.cumsum(self.arcs)[ring] - self.arcs[ring] + arc
         self.pixels = groups(self.of_pixel, len(self.ring))
@@ -60,7 +65,9 @@ class Zones:
         steps = np.arange(count)
         distance = np.sqrt(inner**2 + (outer**2 - inner**2) * (steps * 0.618034 % 1))
         points = distance * np.exp(2j * np.pi * (steps + 0.5 * (ring % 2)) / count)
-        rows, columns = (np.rint(part).astype(int) + self.side // 2 for part in (points.imag, points.real))
+        rows, columns = (
+            np.rint(part).astype(int) + self.side // 2 for part in (points.imag, points.real)
+        )
         return np.unique(rows * self.side + columns)
 
     def pooling(self, counts: np.ndarray) -> np.ndarray:
@@ -70,7 +77,9 @@ class Zones:
         turn = np.angle(np.exp(1j * (self.azimuth[:, None] - self.azimuth)))
         reach = np.maximum(2 * self.fwhm, 0.12 * self.radius)[:, None]
         whole_ring = np.exp(-0.5 * (gap / width) ** 2)
-        nearby = np.exp(-0.5 * ((gap / np.minimum(width, reach)) ** 2 + (turn * self.radius / reach) ** 2))
+        nearby = np.exp(
+            -0.5 * ((gap / np.minimum(width, reach)) ** 2 + (turn * self.radius / reach) ** 2)
+        )
         shares = [w / np.maximum(w @ counts, 1e-6)[:, None] for w in (whole_ring, nearby)]
         pooled = (1 - _LOCAL_SHARE) * shares[0] + _LOCAL_SHARE * shares[1]
         return np.asarray(np.where(pooled > 1e-9, pooled, 0), np.float32)  # denormals are slow
@@ -92,7 +101,13 @@ class Speckles:
     """Frames less their mean, over their ring's scatter: padded for the kernels, time last."""
 
     def __init__(
-        self, frames: np.ndarray, usable: np.ndarray, fwhm: float, psf: np.ndarray, spare: int = 0, scatter: np.ndarray | None = None,
+        self,
+        frames: np.ndarray,
+        usable: np.ndarray,
+        fwhm: float,
+        psf: np.ndarray,
+        spare: int = 0,
+        scatter: np.ndarray | None = None,
     ) -> None:
         self.fwhm, self.usable, self.kernels = fwhm, usable, kernels(fwhm)
         self.zones = zones_for(frames.shape[-1], fwhm)
@@ -101,7 +116,9 @@ class Speckles:
         inside = self.values[half : half + side, half : half + side]
         variance = np.empty((side, side), np.float32)
         for row in range(side):
-            inside[row] = (frames[:, row] - frames[:, row].mean(axis=0, dtype=float).astype(np.float32)).T
+            inside[row] = (
+                frames[:, row] - frames[:, row].mean(axis=0, dtype=float).astype(np.float32)
+            ).T
             variance[row] = np.einsum("xt,xt->x", inside[row], inside[row]) / len(frames)
         self.scatter = ring_scatter(variance, usable, fwhm) if scatter is None else scatter
         inside /= self.scatter[..., None]
@@ -112,7 +129,9 @@ class Speckles:
 
         self.flat_kernels = self.kernels.reshape(len(self.kernels), -1)
         self._psf_kernels = (self.flat_kernels * central(psf, half).ravel()).T.astype(np.float32)
-        self._gains = sliding_window_view(np.pad(1 / self.scatter, half, "edge"), self.kernels.shape[1:])
+        self._gains = sliding_window_view(
+            np.pad(1 / self.scatter, half, "edge"), self.kernels.shape[1:]
+        )
 
     def release(self) -> None:
         """Free the frames; the kernels, gains and templates stay."""
@@ -134,7 +153,9 @@ class Speckles:
         if frames <= n_runs:
             return self.values
         runs = np.eye(n_runs, dtype=np.float32)[np.arange(frames) * n_runs // frames]
-        return np.asarray(self.values.reshape(-1, frames) @ runs).reshape(*self.values.shape[:2], -1)
+        return np.asarray(self.values.reshape(-1, frames) @ runs).reshape(
+            *self.values.shape[:2], -1
+        )
 
     def features(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The kernels' response (pixels, modes, frames) to `values`, in radial axes."""
@@ -165,7 +186,9 @@ def _loaded(covariance: np.ndarray, loading: float) -> np.ndarray:
     """Scaled to unit mean variance, plus `loading` on the diagonal."""
     size = covariance.shape[-1]
     variance = np.trace(covariance, axis1=-2, axis2=-1)[..., None, None] / size
-    return np.asarray(covariance / (variance + 1e-30) + np.float32(loading) * np.eye(size, dtype=np.float32))
+    return np.asarray(
+        covariance / (variance + 1e-30) + np.float32(loading) * np.eye(size, dtype=np.float32)
+    )
 
 
 def _whitened_in_time(features: np.ndarray, template: np.ndarray) -> np.ndarray:

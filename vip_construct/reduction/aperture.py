@@ -44,7 +44,7 @@ def _inverse_kernel(fwhm: float) -> np.ndarray:
 
 
 def undo_aperture(cube: np.ndarray, fwhm: float, nproc: int) -> None:
-    """Turn maps of flux (n, side, side) into images whose aperture sums give them back, in place."""
+    """Turn a cube of flux maps into images whose aperture sums give them back, in place."""
     side = cube.shape[-1]
     size = fft.next_fast_len(side + int(_REACH * fwhm), real=True)
     inverse = _transform(_inverse_kernel(fwhm), size).astype(np.float32)

@@ -12,7 +12,15 @@ from .threads import thread_map
 COLLAPSES = ("mean", "median", "wmean", "trimmean", "sum", "max", "absmean")
 INTERPOLATIONS = {
     "opencv": ("lanczos4", "bicubic", "bilinear", "nearneig"),
-    "skimage": ("lanczos4", "biquintic", "biquartic", "bicubic", "biquadratic", "bilinear", "nearneig"),
+    "skimage": (
+        "lanczos4",
+        "biquintic",
+        "biquartic",
+        "bicubic",
+        "biquadratic",
+        "bilinear",
+        "nearneig",
+    ),
 }
 IMLIBS = (*INTERPOLATIONS, "vip-fft")
 _EDGE = 4  # skimage fills corners with the frame's minimum: keep them this far from the result
@@ -49,7 +57,9 @@ def collapse(cube: np.ndarray, mode: str, weights: np.ndarray | None = None) -> 
     # VIP's trimmed mean keeps 50 frames, and picks the highest values when there are fewer.
     kept = 50 if len(cube) > 60 else max(1, len(cube) - 2 * round(0.1 * len(cube)))
     single = None if weights is None else weights.astype(cube.dtype)
-    rows = np.array_split(np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25)  # VIP copies what it gets
+    rows = np.array_split(
+        np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25
+    )  # VIP copies what it gets
     parts = [cube_collapse(cube[:, r[0] : r[-1] + 1], mode, kept, single) for r in rows if len(r)]
     return np.concatenate(parts)
 
@@ -61,7 +71,9 @@ def turned(frame: np.ndarray, angle: float, smooth: bool = False) -> np.ndarray:
     """
     side = len(frame)
     turn = cv2.getRotationMatrix2D((side // 2, side // 2), -float(angle), 1)
-    return cv2.warpAffine(frame, turn, (side, side), flags=cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC)
+    return cv2.warpAffine(
+        frame, turn, (side, side), flags=cv2.INTER_LINEAR if smooth else cv2.INTER_CUBIC
+    )
 
 
 def quick_average(cube: np.ndarray, angles: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -75,4 +87,6 @@ def quick_average(cube: np.ndarray, angles: np.ndarray, weights: np.ndarray) -> 
 def along_tracks(image: np.ndarray, angles: np.ndarray) -> np.ndarray:
     """The mean of a detector image along the track of each point of the sky."""
     chosen = angles[np.linspace(0, len(angles) - 1, min(len(angles), 16)).round().astype(int)]
-    return np.asarray(np.mean([turned(image.astype(np.float32), a, smooth=True) for a in chosen], axis=0))
+    return np.asarray(
+        np.mean([turned(image.astype(np.float32), a, smooth=True) for a in chosen], axis=0)
+    )

@@ -42,10 +42,14 @@ def convolve_varying(
         # Indexed (tile, y, x, column, row), so that a tile's neighbourhood is contiguous below.
         banded = np.zeros((tiles, TILE, TILE, reach, reach), np.float32)
         tile, y, x, column, row = banded.strides
-        diagonal = as_strided(banded, (tiles, TILE, TILE, size, size), (tile, y + row, x + column, column, row))
+        diagonal = as_strided(
+            banded, (tiles, TILE, TILE, size, size), (tile, y + row, x + column, column, row)
+        )
         diagonal[:] = kernels.reshape(diagonal.shape).swapaxes(-1, -2)
         band = np.ascontiguousarray(padded[top : top + reach].swapaxes(0, 1))
-        neighbourhoods = as_strided(band, (tiles, reach**2, frames), (TILE * band.strides[0], *band.strides[1:]))
+        neighbourhoods = as_strided(
+            band, (tiles, reach**2, frames), (TILE * band.strides[0], *band.strides[1:])
+        )
         done = banded.reshape(tiles, TILE**2, -1) @ neighbourhoods
         done = done.reshape(tiles, TILE, TILE, frames).swapaxes(0, 1).reshape(TILE, -1, frames)
         result[top : top + TILE] = done[: side - top, :side]

@@ -31,7 +31,9 @@ def pretrained(weights: Sequence[np.ndarray], adapt: bool = True) -> Network:
 
     def network(statistics: Statistics) -> np.ndarray:
         switch = np.full((len(statistics.count), 1), adapt, np.float32)
-        return precision(weights, statistics.covariance, np.hstack([statistics.description, switch]))
+        return precision(
+            weights, statistics.covariance, np.hstack([statistics.description, switch])
+        )
 
     return network
 
@@ -70,18 +72,22 @@ def _rings(side: int, fwhm: float) -> _Rings:
     distance = radii((side, side)).ravel()
     place = np.interp(distance, knots, np.arange(len(knots))).clip(max=len(knots) - 1.001)
     inside = (distance <= side // 2) & (distance >= fwhm / 2)
-    return _Rings(knots, groups(place.astype(int), len(knots) - 1), (place % 1).astype(np.float32), inside)
+    return _Rings(
+        knots, groups(place.astype(int), len(knots) - 1), (place % 1).astype(np.float32), inside
+    )
 
 
 def _gram(series: np.ndarray, bins: Bins) -> tuple[np.ndarray, float]:
-    """Summed outer products of an annulus's series at unit variance, and the variance within bins."""
+    """An annulus's Gram matrix at unit variance, and its summed variance within bins."""
     if not len(series):
         return np.zeros((bins.count, bins.count), np.float32), 0.0
     norms = np.sqrt(np.einsum("pt,pt->p", series, series) / series.shape[1]) + 1e-20
     series = series / np.maximum(norms / _NORM_CAP, np.median(norms))[:, None]
     means = bins.means(series)
     spare = series.shape[1] - bins.count
-    return means.T @ means, float(np.sum(bins.within(series) ** 2 @ bins.precision) / spare) if spare else 0.0
+    return means.T @ means, float(
+        np.sum(bins.within(series) ** 2 @ bins.precision) / spare
+    ) if spare else 0.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,18 +98,29 @@ class _Ridge:
 
 
 def _ridges(
-    series: np.ndarray, usable: np.ndarray, rings: _Rings, bins: Bins, fwhm: float, alpha: float, nproc: int
+    series: np.ndarray,
+    usable: np.ndarray,
+    rings: _Rings,
+    bins: Bins,
+    fwhm: float,
+    alpha: float,
+    nproc: int,
 ) -> list[_Ridge]:
     """A ridge for each knot. Its predictors are the residuals of the rings about it."""
     teachers = [pixels[usable[pixels]] for pixels in rings.pixels]
-    grams, whites = zip(*thread_map(lambda pixels: _gram(series[pixels], bins), teachers, nproc), strict=True)
+    grams, whites = zip(
+        *thread_map(lambda pixels: _gram(series[pixels], bins), teachers, nproc), strict=True
+    )
     middles = (rings.knots[1:] + rings.knots[:-1]) / 2
     width = np.maximum(_POOLING_WIDTH * fwhm, 0.05 * rings.knots)[:, None]
     pooling = np.exp(-0.5 * ((rings.knots[:, None] - middles) / width) ** 2)
     pooling /= np.maximum(pooling @ [len(pixels) for pixels in teachers], 1)[:, None]
     ridges = []
     for gram, white, share in zip(
-        np.tensordot(pooling, np.array(grams, float), 1), pooling @ whites, pooling.max(axis=1), strict=True
+        np.tensordot(pooling, np.array(grams, float), 1),
+        pooling @ whites,
+        pooling.max(axis=1),
+        strict=True,
     ):
         spectrum = np.linalg.eigvalsh(gram)[1:]
         typical = np.exp(np.mean(np.log(spectrum + 1e-3 * spectrum.mean() + 1e-12)))
@@ -116,12 +133,16 @@ def _ridges(
     return ridges
 
 
-def _calibrated(ridge: _Ridge, bins: Bins, observation: Observation, profile: Callable[[np.ndarray], np.ndarray]) -> _Ridge:
+def _calibrated(
+    ridge: _Ridge, bins: Bins, observation: Observation, profile: Callable[[np.ndarray], np.ndarray]
+) -> _Ridge:
     """The ridge scaled so that a faint planet comes through it with its own flux."""
 
     def response(centred: bool) -> float:
         return track_response(
-            lambda s: bins.apply(s - centred * s.mean(axis=1, keepdims=True), ridge.operator, ridge.white),
+            lambda s: bins.apply(
+                s - centred * s.mean(axis=1, keepdims=True), ridge.operator, ridge.white
+            ),
             profile,
             observation.angles,
             observation.weights,
@@ -162,17 +183,25 @@ def reduce_dense(
     profiles = PlanetProfiles(speckles, kernels_at, observation.psf)
     ridges = [
         _calibrated(ridge, bins, observation, profiles.at(radius, ridge.fitted))
-        for radius, ridge in zip(rings.knots, _ridges(series, teaching, rings, bins, fwhm, alpha, nproc), strict=True)
+        for radius, ridge in zip(
+            rings.knots, _ridges(series, teaching, rings, bins, fwhm, alpha, nproc), strict=True
+        )
     ]
 
     # Within a FWHM of the star a planet hardly moves, and only noise would be scaled up.
-    unscale = (speckles.scatter * np.clip(2 * radii(usable.shape) / fwhm - 1, 0, 1)).astype(np.float32).ravel()
+    unscale = (
+        (speckles.scatter * np.clip(2 * radii(usable.shape) / fwhm - 1, 0, 1))
+        .astype(np.float32)
+        .ravel()
+    )
 
     def correct(ring: int) -> None:
         for start in range(0, len(rings.pixels[ring]), _PIXELS_AT_ONCE):
             pixels = rings.pixels[ring][start : start + _PIXELS_AT_ONCE]
             values = series[pixels] * unscale[pixels, None]
-            inner, outer = (bins.apply(values, r.operator, r.white) for r in ridges[ring : ring + 2])
+            inner, outer = (
+                bins.apply(values, r.operator, r.white) for r in ridges[ring : ring + 2]
+            )
             series[pixels] = inner + rings.outward[pixels, None] * (outer - inner)
 
     thread_map(correct, range(len(rings.pixels)), nproc)

@@ -22,7 +22,9 @@ def _unfitted_share(power: np.ndarray, fitted: float, column_weights: np.ndarray
     power = power / np.sum(power * column_weights, axis=(1, 2), keepdims=True)
     scale = np.full((len(power), 1, 1), fitted)
     for _ in range(4):
-        taken = np.sum(column_weights * scale * power / (1 + scale * power), axis=(1, 2), keepdims=True)
+        taken = np.sum(
+            column_weights * scale * power / (1 + scale * power), axis=(1, 2), keepdims=True
+        )
         scale *= fitted / taken
     return np.asarray(1 / (1 + scale * power))
 
@@ -45,7 +47,11 @@ class PlanetProfiles:
         side, size, k = self._speckles.zones.side, self._size, self._speckles.kernels.shape[-1]
         heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
         points = min(radius, side // 2) * heading
-        pixels = (np.rint(points.imag).astype(int) + side // 2) * side + np.rint(points.real).astype(int) + side // 2
+        pixels = (
+            (np.rint(points.imag).astype(int) + side // 2) * side
+            + np.rint(points.real).astype(int)
+            + side // 2
+        )
         kernels = (self._kernels_at(pixels) * self._speckles.gains(pixels)).reshape(-1, k, k)
         centred = fft.ifftshift(central(kernels, size // 2)[:, :size, :size], axes=(1, 2))
         spectra = fft.rfft2(centred) * self._psf.conj()
@@ -54,8 +60,12 @@ class PlanetProfiles:
         signal = fft.fftshift(fft.irfft2(spectra, (size, size)), axes=(1, 2))
 
         reach = 2 * np.arcsin(min(1, (self._half - 1) / (2 * radius)))
-        turns = reach * np.linspace(-1, 1, 97) ** 3  # finest at the peak, for sequences that hardly turn
+        turns = (
+            reach * np.linspace(-1, 1, 97) ** 3
+        )  # finest at the peak, for sequences that hardly turn
         where = radius * heading[:, None] * (np.exp(-1j * turns) - 1) + size // 2 * (1 + 1j)
         rows = where.imag + size * np.arange(_AZIMUTHS)[:, None]
-        profile = ndimage.map_coordinates(signal.reshape(-1, size), [rows, where.real], output=float).mean(axis=0)
+        profile = ndimage.map_coordinates(
+            signal.reshape(-1, size), [rows, where.real], output=float
+        ).mean(axis=0)
         return lambda turn: np.interp((turn + np.pi) % (2 * np.pi) - np.pi, turns, profile, 0, 0)

@@ -10,7 +10,14 @@ import numpy as np
 
 from ..data import checks, sectors
 from ..data.geometry import largest_radius, radii
-from ..data.observation import Census, Observation, check_centering, observe, usable_frames, working_half
+from ..data.observation import (
+    Census,
+    Observation,
+    check_centering,
+    observe,
+    usable_frames,
+    working_half,
+)
 from ..network.models import as_weights, is_keras
 from ..network.weights import KINDS
 from .combine import COLLAPSES, IMLIBS, INTERPOLATIONS, Derotation
@@ -74,7 +81,9 @@ class Job:
         )  # fmt: skip
 
 
-def _radii(shape: tuple[int, ...], fwhm: float, radius_int: Any, radius_out: Any) -> tuple[float, float]:
+def _radii(
+    shape: tuple[int, ...], fwhm: float, radius_int: Any, radius_out: Any
+) -> tuple[float, float]:
     smallest = max(2 * int(np.ceil(2 * fwhm)) + 1, 11)
     if min(shape[-2:]) < smallest:
         raise ValueError(
@@ -84,7 +93,9 @@ def _radii(shape: tuple[int, ...], fwhm: float, radius_int: Any, radius_out: Any
     corner = float(np.ceil(np.hypot(shape[-2] // 2, shape[-1] // 2)))
     outer = largest_radius(shape) if radius_out is None else radius_out
     outer = checks.check_number("radius_out", outer, fwhm, corner, "px")
-    return checks.check_number("radius_int", radius_int or 0, 0, outer - 1, "px (inside radius_out)"), outer
+    return checks.check_number(
+        "radius_int", radius_int or 0, 0, outer - 1, "px (inside radius_out)"
+    ), outer
 
 
 def layout_for(fwhm: float, sector_size: Any, mask_radius: Any, stride: Any) -> Layout:
@@ -118,7 +129,9 @@ def _scales(scale_list: Any, cube: np.ndarray) -> np.ndarray | None:
     if scale_list is None:
         return None
     if cube.ndim != 4:
-        raise ValueError(f"scale_list needs a 4-D cube (channel, frame, y, x), got shape {cube.shape}.")
+        raise ValueError(
+            f"scale_list needs a 4-D cube (channel, frame, y, x), got shape {cube.shape}."
+        )
     scales = checks.as_vector("scale_list", scale_list, len(cube), "channel")
     if not 0 < scales.max() <= 4 * scales.min():
         raise ValueError(
@@ -153,7 +166,8 @@ def _model(model: Any, method: str) -> Any:
     weights = as_weights(method if model is None else model)
     if weights.kind != method:
         raise ValueError(
-            f"model is a {weights.kind} network but method is {method!r}. Pass method={weights.kind!r}."
+            f"model is a {weights.kind} network but method is {method!r}. Pass "
+            f"method={weights.kind!r}."
         )
     return weights
 
@@ -161,11 +175,15 @@ def _model(model: Any, method: str) -> Any:
 def _derotation(imlib: Any, interpolation: Any, nproc: int) -> Derotation:
     imlib = checks.check_choice("imlib", imlib, IMLIBS)
     if imlib in INTERPOLATIONS:
-        interpolation = checks.check_choice(f"interpolation for {imlib}", interpolation, INTERPOLATIONS[imlib])
+        interpolation = checks.check_choice(
+            f"interpolation for {imlib}", interpolation, INTERPOLATIONS[imlib]
+        )
     return Derotation(imlib, interpolation, nproc)
 
 
-def _examine(cubes: np.ndarray, references: np.ndarray | None, weights: np.ndarray, fwhm: float) -> list[tuple[Census, Any]]:
+def _examine(
+    cubes: np.ndarray, references: np.ndarray | None, weights: np.ndarray, fwhm: float
+) -> list[tuple[Census, Any]]:
     """Each channel's census and references, with the warnings that the pixels call for."""
     found: list[tuple[Census, Any]] = []
     n_bad = 0
@@ -205,26 +223,40 @@ def check_arguments(
     inner, outer = _radii(cube.shape, fwhms.max(), radius_int, radius_out)
     layouts = [layout_for(width, sector_size, mask_radius, stride) for width in fwhms]
     if method == "dense" and any(size is not None for size in (sector_size, mask_radius, stride)):
-        checks.warn("sector_size, mask_radius and stride are ignored: they belong to method='sector'.")
+        checks.warn(
+            "sector_size, mask_radius and stride are ignored: they belong to method='sector'."
+        )
     collapse = checks.check_choice("collapse", collapse, COLLAPSES)
     if collapse_ifs is not None or scales is not None:
         collapse_ifs = checks.check_choice("collapse_ifs", collapse_ifs, COLLAPSES)
-    alpha = checks.check_number("alpha", DEFAULT_ALPHA[method] if alpha is None else alpha, 1e-8, 1e12)
+    alpha = checks.check_number(
+        "alpha", DEFAULT_ALPHA[method] if alpha is None else alpha, 1e-8, 1e12
+    )
     resolution = checks.check_number("resolution", resolution, 0.05, max(fwhms.min() / 2, 2), "px")
     nproc = checks.check_count("nproc", os.cpu_count() or 1 if nproc is None else nproc)
-    frame_weights, derotate = _weights(weights, collapse, len(angles)), _derotation(imlib, interpolation, nproc)
+    frame_weights, derotate = (
+        _weights(weights, collapse, len(angles)),
+        _derotation(imlib, interpolation, nproc),
+    )
     psfs, network = checks.as_psfs(psf, fwhms), _model(model, method)
 
     half = working_half(cube.shape, outer, max(4 * fwhms.max(), layouts[0].sector_size))
     n_frames = len(angles) + (0 if references is None else references.shape[1])
     per_pixel = 4 * (n_frames * (len(cubes) + 2) + 100) + 100 / resolution**2
-    checks.check_memory((2 * half + 1) ** 2 * per_pixel + 30 * np.prod(cube.shape[-2:], dtype=float), f"A cube of shape {cube.shape}")
+    checks.check_memory(
+        (2 * half + 1) ** 2 * per_pixel + 30 * np.prod(cube.shape[-2:], dtype=float),
+        f"A cube of shape {cube.shape}",
+    )
     examined = _examine(cubes, references, frame_weights, fwhms[0])
     if references is None:
-        checks.check_rotation(angles[usable_frames(examined[0][0], frame_weights)], fwhms.mean(), outer)
+        checks.check_rotation(
+            angles[usable_frames(examined[0][0], frame_weights)], fwhms.mean(), outer
+        )
     return Job(
         channels=[
-            Channel(cubes[index], *examined[index], float(fwhms[index]), psfs[index], layouts[index])
+            Channel(
+                cubes[index], *examined[index], float(fwhms[index]), psfs[index], layouts[index]
+            )
             for index in range(len(cubes))
         ],
         four_dimensional=cube.ndim == 4,

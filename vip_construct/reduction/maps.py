@@ -16,7 +16,9 @@ _LEAST_COVERAGE = 0.3
 
 
 def _ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
-    return np.asarray(np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0))
+    return np.asarray(
+        np.divide(numerator, denominator, out=np.zeros(numerator.shape), where=denominator > 0)
+    )
 
 
 class _Measured:
@@ -79,9 +81,11 @@ class Maps:
         self.y, self.x = ny // 2 + resolution * dy.ravel(), nx // 2 + resolution * dx.ravel()
 
     def __repr__(self) -> str:
-        return f"Maps(method={self.method!r}, shape={self.frame.shape}, resolution={self.resolution:g})"
+        return f"Maps(method={self.method!r}, shape={self.frame.shape})"
 
-    def _map(self, of: Callable[[_Measured], np.ndarray], flux: bool = False, order: int = 3) -> np.ndarray:
+    def _map(
+        self, of: Callable[[_Measured], np.ndarray], flux: bool = False, order: int = 3
+    ) -> np.ndarray:
         """A quantity of each sky, on the output grid."""
         half, (ny, nx) = len(self._area) // 2, self.frame.shape[-2:]
         where = np.meshgrid(self.y - ny // 2 + half, self.x - nx // 2 + half, indexing="ij")
@@ -123,7 +127,9 @@ class Maps:
     @cached_property
     def flux_error(self) -> np.ndarray:
         """The standard error of `flux` due to noise. An error in the PSF adds to it."""
-        return self._map(lambda m: _ratio(m.noise.error, m.sky.evenness * m.coverage), True, order=1)
+        return self._map(
+            lambda m: _ratio(m.noise.error, m.sky.evenness * m.coverage), True, order=1
+        )
 
     @cached_property
     def snr(self) -> np.ndarray:
@@ -138,7 +144,9 @@ class Maps:
     @cached_property
     def false_alarm(self) -> np.ndarray:
         """The chance that Gaussian noise reaches `snr` at that one pixel."""
-        return np.asarray(special.stdtr(np.maximum(self.degrees_of_freedom, 1.0), -self.snr.astype(float)))
+        return np.asarray(
+            special.stdtr(np.maximum(self.degrees_of_freedom, 1.0), -self.snr.astype(float))
+        )
 
     @cached_property
     def snr_paper(self) -> np.ndarray:

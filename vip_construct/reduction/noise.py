@@ -39,7 +39,7 @@ def evenness(cube: np.ndarray, angles: np.ndarray, coverage: np.ndarray, fwhm: f
 
 
 def robust_scatter(image: np.ndarray, area: np.ndarray, fwhm: float) -> np.ndarray:
-    """Each pixel's ring scatter about zero, from medians, which a source does not raise. Positive."""
+    """Each pixel's ring scatter about zero, from medians, which a source does not raise."""
     floor = 1e-7 * np.abs(image).max() + 1e-30
     return _MAD_TO_SIGMA * np.exp(ring_medians(np.log(np.abs(image) + floor), area, fwhm / 3))
 
@@ -86,9 +86,13 @@ def ring_noise(image: np.ndarray, usable: np.ndarray, fwhm: float) -> RingNoise:
     variance = (others[2] / samples - mean**2).clip(0) * elements / (elements - 1) * (others[0] > 2)
 
     dy, dx = offsets(image.shape)
-    back = [(2 * np.hypot(dy, dx)).clip(max=len(steps) - 1), np.arctan2(dy, dx) / (2 * np.pi) * count]
+    back = [
+        (2 * np.hypot(dy, dx)).clip(max=len(steps) - 1),
+        np.arctan2(dy, dx) / (2 * np.pi) * count,
+    ]
     mean, variance, elements = (
-        ndimage.map_coordinates(polar, back, order=1, mode="grid-wrap") for polar in (mean, variance, elements)
+        ndimage.map_coordinates(polar, back, order=1, mode="grid-wrap")
+        for polar in (mean, variance, elements)
     )
     return RingNoise(mean, np.sqrt(variance), elements)
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ..data.checks import check_memory
-from ..data.geometry import embed, radii
+from ..data.geometry import embed, pixel_grid, radii
 from ..data.observation import Observation
 from ..data.psf import aperture
 from ..network.models import predictor
@@ -60,13 +60,19 @@ def ignore(_share: float) -> None:
 
 def _method(job: Job, channel: Channel, advance: Advance) -> Callable[[Observation], Residuals]:
     if job.method == "dense":
-        return lambda seen: reduce_dense(seen, pretrained(job.model.arrays), job.alpha, job.nproc, advance)
+        return lambda seen: reduce_dense(
+            seen, pretrained(job.model.arrays), job.alpha, job.nproc, advance
+        )
     predict = predictor(job.model)
-    return lambda seen: reduce_sector(seen, job.area, channel.layout, predict, [job.alpha], advance)[0]
+    return lambda seen: reduce_sector(
+        seen, job.area, channel.layout, predict, [job.alpha], advance
+    )[0]
 
 
 @serial_blas()
-def subtract_speckles(job: Job, advance: Advance = ignore, calibrate: bool = False) -> list[Subtracted]:
+def subtract_speckles(
+    job: Job, advance: Advance = ignore, calibrate: bool = False
+) -> list[Subtracted]:
     """Predict and correct each channel. `calibrate` measures the throughput with fake planets."""
     done = []
     for channel in job.channels:
@@ -88,16 +94,22 @@ def _difference_channels(job: Job, scales: np.ndarray, channels: Sequence[Subtra
     cubes = []
     for channel in channels:
         cubes.append(np.zeros((len(job.angles), *channel.observation.shape), np.float32))
-        cubes[-1][channel.observation.indices] = channel.residuals.cube * (channel.observation.unit / unit)
+        cubes[-1][channel.observation.indices] = channel.residuals.cube * (
+            channel.observation.unit / unit
+        )
     fwhm = float(np.mean([c.fwhm for c in job.channels] * scales))
-    subtract_other_channels(cubes, scales, (job.radius_int, job.radius_out), channels[0].residuals.peak_width * fwhm)
+    subtract_other_channels(
+        cubes, scales, (job.radius_int, job.radius_out), channels[0].residuals.peak_width * fwhm
+    )
     for channel, cube in zip(channels, cubes, strict=True):
-        channel.residuals.cube[:] = cube[channel.observation.indices] * (unit / channel.observation.unit)
+        channel.residuals.cube[:] = cube[channel.observation.indices] * (
+            unit / channel.observation.unit
+        )
 
 
 def to_caller(job: Job, squares: np.ndarray, unit: float = 1.0) -> np.ndarray:
     """Working squares in the caller's frame size, flux units and precision."""
-    frames = embed(squares, job.shape).astype(job.dtype, order="C")
+    frames: np.ndarray = embed(squares, job.shape).astype(job.dtype, order="C")
     frames *= unit
     return frames
 
@@ -112,15 +124,19 @@ def _stack(job: Job, observation: Observation, cube: np.ndarray) -> np.ndarray:
 
 def _fade(observation: Observation) -> np.ndarray:
     """Dims the frame inside 1.75 FWHM, where full throughput would show little but noise."""
-    return np.asarray(np.clip((radii(observation.shape) / observation.fwhm - 0.5) / 1.25, 0, 1) ** 2, np.float32)
+    return np.asarray(
+        np.clip((radii(observation.shape) / observation.fwhm - 0.5) / 1.25, 0, 1) ** 2, np.float32
+    )
 
 
 def _matched_flux(job: Job, channel: Subtracted) -> np.ndarray:
     observation, residuals = channel.observation, channel.residuals
     flux = _stack(job, observation, residuals.cube.copy())
-    rows, columns = np.indices(flux.shape, sparse=True)
+    rows, columns = pixel_grid(flux.shape)
     for source in channel.removed.sources:
-        flux += observation.unit * peak_of(source, rows, columns, residuals.peak_width * observation.fwhm)
+        flux += observation.unit * peak_of(
+            source, rows, columns, residuals.peak_width * observation.fwhm
+        )
     return flux
 
 
@@ -138,7 +154,11 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
             for index, frame in zip(observation.indices, cube, strict=True):
                 cubes[stage, index] = to_caller(job, frame, observation.unit)
 
-    weight = evenness(cube, observation.angles, covered, fwhm) / channel.removed.ghosts if for_maps else 1.0
+    weight = (
+        evenness(cube, observation.angles, covered, fwhm) / channel.removed.ghosts
+        if for_maps
+        else 1.0
+    )
     flux = _matched_flux(job, channel) if for_maps and residuals.matched else None
     if residuals.matched:
         undo_aperture(cube, fwhm, job.nproc)
@@ -150,7 +170,10 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
     if not for_maps:
         return Sky(frame, fwhm)
     if flux is None:
-        flux, covered = aperture_sums(frame, fwhm), aperture_sums(covered, fwhm) / aperture(fwhm).sum()
+        flux, covered = (
+            aperture_sums(frame, fwhm),
+            aperture_sums(covered, fwhm) / aperture(fwhm).sum(),
+        )
     else:
         covered = observation.coverage
     coverage = along_tracks(covered, observation.angles).clip(0, 1)
@@ -167,7 +190,9 @@ def merge_channels(job: Job, skies: list[Sky]) -> list[Sky]:
     }
     for name in ("frame", "flux"):
         if np.ndim(getattr(skies[0], name)):
-            merged[name] = collapse(np.array([getattr(sky, name) for sky in skies]), job.collapse_ifs)
+            merged[name] = collapse(
+                np.array([getattr(sky, name) for sky in skies]), job.collapse_ifs
+            )
     return [Sky(**merged)]
 
 
@@ -187,7 +212,11 @@ def empty_cubes(job: Job) -> np.ndarray:
 def final_cubes(job: Job, cubes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The residuals and the derotated residuals, in the shapes that `pca_annular` gives them."""
     if job.scales is not None and job.collapse_ifs is not None:
-        merged = [collapse(frames, job.collapse_ifs) for stage in (0, 1) for frames in cubes[:, stage].swapaxes(0, 1)]
+        merged = [
+            collapse(frames, job.collapse_ifs)
+            for stage in (0, 1)
+            for frames in cubes[:, stage].swapaxes(0, 1)
+        ]
         before, after = np.split(np.array(merged), 2)
         return before, after
     return (cubes[:, 0], cubes[:, 1]) if job.four_dimensional else (cubes[0, 0], cubes[0, 1])

@@ -32,7 +32,7 @@ def measured_throughput(
     noise = robust_scatter(empty, area, fwhm)
     inner, outer = max(distance[area].min() + fwhm / 2, fwhm), distance[area].max() - fwhm / 2
     rings = np.linspace(inner, max(inner, outer), max(_RUNS, int((outer - inner) / fwhm * 1.5)))
-    measured = []
+    measured: list[tuple[float, float]] = []
     for run in range(_RUNS):
         probes = []
         for index, radius in enumerate(rings[run::_RUNS]):
@@ -41,15 +41,27 @@ def measured_throughput(
             level = _STRENGTH * noise[shape[0] // 2, shape[1] // 2 + int(radius)]
             # Alternate signs, so that neighbours' lobes and any curvature cancel on average.
             probes += [
-                (radius, _GOLDEN_ANGLE * (index + 7 * run) + 360 * turn / count, level * (-1) ** (index + turn))
+                (
+                    radius,
+                    _GOLDEN_ANGLE * (index + 7 * run) + 360 * turn / count,
+                    level * (-1) ** (index + turn),
+                )
                 for turn in range(count)
             ]
         frames = observation.frames.copy()
         for probe in probes:
-            add_track(frames[: len(observation.angles)], observation.angles, observation.psf, *probe)
+            add_track(
+                frames[: len(observation.angles)], observation.angles, observation.psf, *probe
+            )
         change = flux_map(method(replace(observation, frames=frames)), observation) - empty
         where = np.array([to_xy(shape, radius, theta)[::-1] for radius, theta, _ in probes]).T
-        measured += zip([p[0] for p in probes], ndimage.map_coordinates(change, where) / [p[2] for p in probes], strict=True)
+        measured += zip(
+            [p[0] for p in probes],
+            ndimage.map_coordinates(change, where) / [p[2] for p in probes],
+            strict=True,
+        )
     at, share = np.array(measured).T
     near = np.exp(-0.5 * ((rings[:, None] - at) / (0.4 * fwhm + 0.12 * rings[:, None])) ** 2)
-    return np.interp(distance, rings, (near @ share / near.sum(axis=1)).clip(0.05)).astype(np.float32)
+    return np.interp(distance, rings, (near @ share / near.sum(axis=1)).clip(0.05)).astype(
+        np.float32
+    )

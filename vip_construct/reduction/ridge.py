@@ -21,7 +21,7 @@ def residual_operator(gram: np.ndarray, alpha: float | np.ndarray) -> np.ndarray
 
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Neighbouring frames grouped, so that a long sequence costs no more per frame than a short one.
+    """Neighbouring frames grouped, so that the cost grows only as the number of frames.
 
     The ridge acts on the bins' means. What differs within a bin counts as white noise.
     """

@@ -100,21 +100,34 @@ class _Probe:
         steps = np.linspace(-1, 1, _PROBE_STEPS)
         self._turns = reach * steps * np.abs(steps) ** 0.7
         dy, dx = sector.on_detector()
-        gaps = dx + 1j * dy - center * np.exp(-1j * self._turns)[:, None] + (1 + 1j) * (len(psf) // 2)
+        gaps = (
+            dx + 1j * dy - center * np.exp(-1j * self._turns)[:, None] + (1 + 1j) * (len(psf) // 2)
+        )
         planets = ndimage.map_coordinates(psf, [gaps.imag, gaps.real], mode="grid-constant")
 
-        frame, flux = len(observation.angles) // 2, 0.03 * (float(np.ptp(squares)) or 1.0) / psf.max()
-        seen = repaint(squares[frame] + (flux * planets).reshape(-1, *squares.shape[1:]).astype(np.float32))
+        frame, flux = (
+            len(observation.angles) // 2,
+            0.03 * (float(np.ptp(squares)) or 1.0) / psf.max(),
+        )
+        seen = repaint(
+            squares[frame] + (flux * planets).reshape(-1, *squares.shape[1:]).astype(np.float32)
+        )
         self._in_prediction = (seen - predicted[frame]).reshape(len(planets), -1) / flux
         inside = np.clip(fwhm / 2 - np.abs(dx + 1j * dy - center) + 0.5, 0, 1)
         aperture = inside / (planets[_PROBE_STEPS // 2] @ inside)
         self._in_residual = (planets - self._in_prediction) @ aperture
-        self._left = (squares - predicted).reshape(len(squares), -1) @ aperture / (float(np.ptp(squares)) or 1.0)
+        self._left = (
+            (squares - predicted).reshape(len(squares), -1)
+            @ aperture
+            / (float(np.ptp(squares)) or 1.0)
+        )
 
     def response(self, predictors: np.ndarray, operator: np.ndarray, alpha: float) -> float:
         """The share of a planet's aperture flux that survives the network and this ridge."""
         coefficients = predictors.T @ (operator @ self._left) / alpha
-        profile = CubicSpline(self._turns, self._in_residual - self._in_prediction @ coefficients, extrapolate=False)
+        profile = CubicSpline(
+            self._turns, self._in_residual - self._in_prediction @ coefficients, extrapolate=False
+        )
         return _OFF_CENTER * track_response(
             lambda series: series @ operator,
             lambda turn: np.nan_to_num(profile((turn + np.pi) % (2 * np.pi) - np.pi)),
@@ -136,7 +149,9 @@ def _probed(todo: Sequence[_Cell], fwhm: float) -> set[_Cell]:
     return chosen
 
 
-def _shrinkage(at: np.ndarray, responses: np.ndarray, shape: tuple[int, ...], fwhm: float) -> np.ndarray:
+def _shrinkage(
+    at: np.ndarray, responses: np.ndarray, shape: tuple[int, ...], fwhm: float
+) -> np.ndarray:
     """A smooth map of the responses that were measured at the radii `at`."""
     floor = 0.05 * np.abs(responses).mean() + 1e-12
     steps = np.linspace(at.min(), at.max(), 64)[:, None]
@@ -161,11 +176,20 @@ def reduce_sector(
     probed, measured = _probed(todo, observation.fwhm), []
     dy, dx = (np.ravel(axis) for axis in offsets(observation.shape))
     for cell, squares, predicted in _predictions(observation, todo, repaint):
-        to_pixels = sectors.spline_matrix(*cell.sector.on_square(dy[cell.rows], dx[cell.columns]), predicted.shape)
-        left = observation.frames[:, cell.rows, cell.columns] - (to_pixels @ sectors.spline_coefficients(predicted)).T
+        to_pixels = sectors.spline_matrix(
+            *cell.sector.on_square(dy[cell.rows], dx[cell.columns]), predicted.shape
+        )
+        left = (
+            observation.frames[:, cell.rows, cell.columns]
+            - (to_pixels @ sectors.spline_coefficients(predicted)).T
+        )
         predictors = design_matrix(squares, predicted)
         gram = predictors @ predictors.T
-        probe = _Probe(observation, cell.sector, squares, predicted, repaint) if cell in probed else None
+        probe = (
+            _Probe(observation, cell.sector, squares, predicted, repaint)
+            if cell in probed
+            else None
+        )
         responses = []
         for cube, alpha in zip(cubes, alphas, strict=True):
             operator = residual_operator(gram, alpha)

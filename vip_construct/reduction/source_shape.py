@@ -19,21 +19,32 @@ def wing_envelope(distance: np.ndarray | float, psf_measured: bool) -> np.ndarra
     return np.asarray((0.1 if psf_measured else 0.5) / (1 + np.asarray(distance) ** 3))
 
 
-def _stack(frames: np.ndarray, angles: np.ndarray, radius: float, theta: float, half: int) -> np.ndarray:
+def _stack(
+    frames: np.ndarray, angles: np.ndarray, radius: float, theta: float, half: int
+) -> np.ndarray:
     """The mean of the frames, each shifted to follow a track."""
-    points = radius * np.exp(1j * np.deg2rad(theta - angles)) + (1 + 1j) * (frames.shape[-1] // 2 - half)
+    points = radius * np.exp(1j * np.deg2rad(theta - angles)) + (1 + 1j) * (
+        frames.shape[-1] // 2 - half
+    )
     flags = cv2.INTER_CUBIC | cv2.WARP_INVERSE_MAP
     stamps = [
-        cv2.warpAffine(frame, np.array([[1, 0, at.real], [0, 1, at.imag]]), (2 * half + 1,) * 2, flags=flags)
+        cv2.warpAffine(
+            frame, np.array([[1, 0, at.real], [0, 1, at.imag]]), (2 * half + 1,) * 2, flags=flags
+        )
         for frame, at in zip(frames, points, strict=True)
     ]
     return np.asarray(np.mean(stamps, axis=0))
 
 
 def _moving_image(
-    frames: np.ndarray, angles: np.ndarray, radius: float, theta: float, support: np.ndarray, centred: bool
+    frames: np.ndarray,
+    angles: np.ndarray,
+    radius: float,
+    theta: float,
+    support: np.ndarray,
+    centred: bool,
 ) -> np.ndarray:
-    """The stamp that best explains frames as it moves along a track; `centred` if less their mean."""
+    """The moving stamp that best explains the frames, less their mean if `centred`."""
     stamp = np.zeros(support.shape)
     for _ in range(_ITERATIONS):
         left = frames.copy()
@@ -64,7 +75,10 @@ def refit_shape(
 
     distance = radii((2 * half + 1,) * 2) / fwhm
     support = np.clip(2 * (_REACH - distance), 0, 1)
-    error, noise = (_moving_image(frames, angles, radius, theta + t, support, not len(references)) for t in (0, 180))
+    error, noise = (
+        _moving_image(frames, angles, radius, theta + t, support, not len(references))
+        for t in (0, 180)
+    )
     allowed = flux * observation.psf.max() * wing_envelope(distance, observation.psf_measured)
     weight = allowed**2 / (allowed**2 + 4 * np.mean(noise[distance < 2.5] ** 2) + 1e-30)
     error, noise = (np.clip(weight * image, -3 * allowed, 3 * allowed) for image in (error, noise))

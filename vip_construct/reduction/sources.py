@@ -53,7 +53,7 @@ class Removed:
     ghosts: np.ndarray | float = 1.0
 
     def restore(self, cube: np.ndarray, observation: Observation) -> None:
-        """Damp the ghosts, and put the sources back as Gaussians, which have no misleading rings."""
+        """Damp the ghosts, and put the sources back as Gaussians, which have no rings."""
         if np.max(self.ghosts) > 1:
             damping = np.asarray(1 - 1 / self.ghosts, np.float32)
             for frame, angle in zip(cube, observation.angles, strict=True):
@@ -64,7 +64,9 @@ class Removed:
 
 def peak_of(source: Source, rows: np.ndarray, columns: np.ndarray, width: float) -> np.ndarray:
     """A subtracted source as it would show in a map of flux, with a FWHM of `width` px."""
-    return np.asarray(source.flux * 0.5 ** ((2 * np.hypot(rows - source.y, columns - source.x) / width) ** 2))
+    return np.asarray(
+        source.flux * 0.5 ** ((2 * np.hypot(rows - source.y, columns - source.x) / width) ** 2)
+    )
 
 
 def flux_map(residuals: Residuals, observation: Observation) -> np.ndarray:
@@ -73,7 +75,9 @@ def flux_map(residuals: Residuals, observation: Observation) -> np.ndarray:
     return average if residuals.matched else aperture_sums(average, observation.fwhm)
 
 
-def ghost_factor(flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwhm: float) -> np.ndarray:
+def ghost_factor(
+    flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwhm: float
+) -> np.ndarray:
     """How many times `noise` the residual `flux` scatters about each bright source; at least 1.
 
     What a wrong PSF leaves of a source is noise to its neighbours, and must not pass for one.
@@ -84,10 +88,16 @@ def ghost_factor(flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwh
         row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(flux) - 1)
         brightness = np.clip(source.flux / noise[row, column] / 10 - 1, 0, 1)
         if brightness > 0:
-            near = tuple(slice(max(c - int(8 * fwhm), 0), min(c + int(8 * fwhm) + 1, len(flux))) for c in (row, column))
+            near = tuple(
+                slice(max(c - int(8 * fwhm), 0), min(c + int(8 * fwhm) + 1, len(flux)))
+                for c in (row, column)
+            )
             rows, columns = np.mgrid[near]
-            gap, size = np.hypot(rows - source.y, columns - source.x) / fwhm, np.abs(flux[near] / noise[near])
-            # In Gaussian noise the 85th percentile is 1.44 sigma; a faint neighbour hardly moves it.
+            gap, size = (
+                np.hypot(rows - source.y, columns - source.x) / fwhm,
+                np.abs(flux[near] / noise[near]),
+            )
+            # 1.44 sigma in Gaussian noise; a faint neighbour hardly moves this percentile.
             rings = [size[np.abs(gap - step) < 0.4] for step in steps]
             excess = [np.quantile(ring, 0.85) / 1.44 - 0.2 if len(ring) else 1 for ring in rings]
             profile = np.interp(gap, [0.6, *steps, 8], np.maximum([1, *excess, 1], 1))
@@ -98,7 +108,9 @@ def ghost_factor(flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwh
 class _Look:
     """The flux and noise that one pass leaves."""
 
-    def __init__(self, residuals: Residuals, observation: Observation, area: np.ndarray, known: list[Source]) -> None:
+    def __init__(
+        self, residuals: Residuals, observation: Observation, area: np.ndarray, known: list[Source]
+    ) -> None:
         self.observation, self.fwhm = observation, observation.fwhm
         self.flux = flux_map(residuals, observation)
         weight = evenness(residuals.cube, observation.angles, observation.coverage, self.fwhm)
@@ -107,8 +119,12 @@ class _Look:
         self.ghosts = ghost_factor(self.flux, self.noise, known, self.fwhm)
         self.noise *= self.ghosts
         distance = radii(area.shape)
-        self._few_elements = 1 + (self.fwhm / np.maximum(distance, self.fwhm)) ** 2  # raises the bar
-        self.searched = area & (distance >= self.fwhm) & (distance <= len(area) // 2 - self.fwhm / 2)
+        self._few_elements = (
+            1 + (self.fwhm / np.maximum(distance, self.fwhm)) ** 2
+        )  # raises the bar
+        self.searched = (
+            area & (distance >= self.fwhm) & (distance <= len(area) // 2 - self.fwhm / 2)
+        )
         self._peak_width = self.fwhm * residuals.peak_width
 
     def noise_at(self, source: Source) -> float:
@@ -118,7 +134,9 @@ class _Look:
     def update(self, source: Source) -> tuple[Source, float]:
         """The source corrected by what is left of it, and the S/N of that correction."""
         row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(self.noise) - 1)
-        rows, columns = np.ix_(*(np.clip(np.arange(c - 6, c + 7), 0, len(self.noise) - 1) for c in (row, column)))
+        rows, columns = np.ix_(
+            *(np.clip(np.arange(c - 6, c + 7), 0, len(self.noise) - 1) for c in (row, column))
+        )
         whole = self.flux[rows, columns] + peak_of(source, rows, columns, self._peak_width)
         x, y, flux = refine_peak(whole, 6, 6)
         x, y, noise = x + column - 6, y + row - 6, self.noise_at(source)
@@ -126,7 +144,9 @@ class _Look:
         flux *= float(np.clip((significance - _RAMP[0]) / (_RAMP[1] - _RAMP[0]), 0, 1))
         moved = source.flux * np.hypot(x - source.x, y - source.y) / self._peak_width
         floor = flux * (0.001 if self.observation.psf_measured else 0.01)  # the PSF's own error
-        return replace(source, x=x, y=y, flux=flux), (abs(flux - source.flux) + moved) / (noise + floor)
+        return replace(source, x=x, y=y, flux=flux), (abs(flux - source.flux) + moved) / (
+            noise + floor
+        )
 
     def new_peaks(self, known: list[Source]) -> list[Source]:
         """Significant peaks that the lobes and wings of brighter things cannot explain."""
@@ -134,13 +154,15 @@ class _Look:
         window = np.ones((2 * int(self.fwhm / 2) + 1,) * 2)
         peaks = (significance > 0.9 * _RAMP[0]) & (self.flux >= cv2.dilate(self.flux, window))
         rows, columns = np.nonzero(peaks)
-        distance, size = radii(self.flux.shape), np.abs(self.flux) * self.searched
+        distance, size = radii(self.flux.shape), np.abs(self.flux / self.noise) * self.searched
         found: list[Source] = []
         for index in np.argsort(-significance[rows, columns])[: 3 * _MOST_SOURCES]:
             x, y, flux = columns[index], rows[index], self.flux[rows[index], columns[index]]
-            near = (slice(max(c - int(3 * self.fwhm), 0), c + int(3 * self.fwhm) + 1) for c in (y, x))
+            near = (
+                slice(max(c - int(3 * self.fwhm), 0), c + int(3 * self.fwhm) + 1) for c in (y, x)
+            )
             in_ring = size[np.abs(distance - distance[y, x]) < self.fwhm / 2].max()
-            if flux < 0.6 * size[tuple(near)].max() or flux < 0.4 * in_ring:
+            if size[y, x] < max(0.6 * size[tuple(near)].max(), 0.4 * in_ring):
                 continue  # perhaps a lobe: if not, it will stand out once the other is gone
             if not any(self._explains(other, x, y, flux) for other in known + found):
                 found.append(self.update(Source(x, y, 0.0, self.observation.psf))[0])
@@ -148,7 +170,9 @@ class _Look:
 
     def _explains(self, other: Source, x: float, y: float, flux: float) -> bool:
         gap = np.hypot(x - other.x, y - other.y) / self.fwhm
-        return bool(gap < 1 or flux < other.flux * wing_envelope(gap, self.observation.psf_measured))
+        return bool(
+            gap < 1 or flux < other.flux * wing_envelope(gap, self.observation.psf_measured)
+        )
 
 
 def reduce_without_sources(
@@ -157,16 +181,20 @@ def reduce_without_sources(
     """Residuals of the frames less their clear sources. The frames are left so."""
     science, angles = observation.frames[: len(observation.angles)], observation.angles
     sources: list[Source] = []
-    for remaining in reversed(range(_MOST_PASSES)):
+    remaining = _MOST_PASSES
+    while True:
+        remaining -= 1
         residuals = method(observation)
         look = _Look(residuals, observation, area, sources)
         updates = [look.update(source) for source in sources]
         kept = [source for source, _ in updates if source.flux > 0]
         added = look.new_peaks(kept)
-        changes = [change for _, change in updates] + [1.5 * s.flux / look.noise_at(s) for s in added]
+        changes = [change for _, change in updates] + [
+            1.5 * s.flux / look.noise_at(s) for s in added
+        ]
         if not remaining or max(changes, default=0) <= (_SETTLED if sources else 0):
-            break
-        del residuals
+            return residuals, Removed(tuple(sources), look.ghosts)
+        del residuals  # frees a cube before the next pass
         for source in sources:
             paint(science, angles, source)
         sources = kept + added
@@ -177,4 +205,3 @@ def reduce_without_sources(
                 paint(science, angles, source)
                 sources[index] = Source(*refit_shape(observation, source.x, source.y, source.flux))
                 paint(science, angles, sources[index], -1)
-    return residuals, Removed(tuple(sources), look.ghosts)

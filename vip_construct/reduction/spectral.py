@@ -20,7 +20,9 @@ def _magnified(frame: np.ndarray, scale: float, half: int) -> np.ndarray:
     return cv2.warpAffine(frame, matrix, (2 * half + 1,) * 2, flags=cv2.INTER_LANCZOS4)
 
 
-def _operator(gram: np.ndarray, seen: np.ndarray, radius: float, scales: np.ndarray, width: float) -> np.ndarray:
+def _operator(
+    gram: np.ndarray, seen: np.ndarray, radius: float, scales: np.ndarray, width: float
+) -> np.ndarray:
     """Best weights for a planet of equal flux in all channels, scaled to keep that flux.
 
     A planet at `radius` in one magnified channel lies further in or out in each of the others.
@@ -70,7 +72,7 @@ def subtract_other_channels(
     seen = (steps[:, None] >= limits[0] * scales) & (steps[:, None] <= limits[1] * scales)
     grams /= np.trace(grams, axis1=1, axis2=2)[:, None, None] + 1e-300
     operators = []
-    for ring in steps:
+    for ring in range(len(rings)):
         alike = (seen >= seen[ring]).all(axis=1)
         pooled = np.tensordot(alike * np.exp(-0.5 * ((steps - ring) / width) ** 2), grams, 1)
         operators.append(_operator(pooled, seen[ring], ring, scales, width))

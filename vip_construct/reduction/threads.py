@@ -10,12 +10,15 @@ from typing import Any, TypeVar
 
 import threadpoolctl
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 _holders: list[object] = []
 _limits: list[Any] = []
 
 
-def thread_map(function: Callable[[Item], Result], items: Iterable[Item], nproc: int) -> list[Result]:
+def thread_map(
+    function: Callable[[Item], Result], items: Iterable[Item], nproc: int
+) -> list[Result]:
     """`function` of each item, in order. No pool outlives the call, so forking stays safe."""
     if nproc == 1:
         return [function(item) for item in items]

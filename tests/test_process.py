@@ -1,0 +1,72 @@
+"""What only a new interpreter shows: imports, silence and forks."""
+
+from .helpers import run_python
+
+SEQUENCE = """
+import multiprocessing, sys
+import numpy as np
+import vip_construct as vc
+cube, angles = np.random.default_rng(0).normal(size=(6, 31, 31)), np.arange(6) * 10.0
+"""
+
+
+def test_importing_is_light_and_dense_needs_no_tensorflow(tmp_path):
+    code = """
+assert not {"tensorflow", "vip_hci", "matplotlib", "scipy"} & set(sys.modules)
+def reduce(_):
+    return vc.construct_adi(cube, angles, verbose=False, nproc=2)
+parent = reduce(0)
+assert "tensorflow" not in sys.modules
+vc.load_model("dense")  # TensorFlow has now started, and would hang in a child
+with multiprocessing.get_context("fork").Pool(2) as pool:
+    assert all((child == parent).all() for child in pool.map(reduce, range(2)))
+
+def sector(_):
+    return vc.construct_adi(cube, angles, verbose=False, method="sector", radius_out=5)
+sector(0)
+with multiprocessing.get_context("fork").Pool(1) as pool:
+    try:
+        pool.map(sector, [0])
+    except RuntimeError as error:
+        assert "forked" in str(error) and "dense" in str(error)
+    else:
+        raise SystemExit("the child did not refuse")
+"""
+    done = run_python(SEQUENCE + code, tmp_path)
+    assert done.stdout == done.stderr == ""
+
+
+def test_verbose_shows_a_bar_that_finishes(planet, method, capsys):
+    import vip_construct as vc
+
+    vc.construct_adi(planet.cube, planet.angles, **(method | {"verbose": True}))
+    assert "100%" in capsys.readouterr().err.splitlines()[-1]
+
+
+def test_memory_stays_flat_over_calls(planet):
+    import gc
+    import tracemalloc
+
+    import vip_construct as vc
+
+    def held_after(calls):
+        for _ in range(calls):
+            vc.construct_adi(planet.cube, planet.angles, verbose=False, radius_out=9)
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    held_after(1)
+    tracemalloc.start()
+    try:
+        first, later = held_after(2), held_after(8)
+    finally:
+        tracemalloc.stop()
+    assert later - first < planet.cube.nbytes / 2
+
+
+def test_every_public_name_loads_and_is_documented():
+    import vip_construct as vc
+
+    for module in (vc, vc.plots, vc.interop):
+        for name in set(module.__all__) - {"__version__"}:
+            assert getattr(module, name).__doc__, name

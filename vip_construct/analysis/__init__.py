@@ -1,0 +1,1 @@
+"""Studies on top of a reduction: contrast, candidates and tuning."""

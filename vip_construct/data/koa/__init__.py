@@ -1,0 +1,1 @@
+"""The Keck Observatory Archive."""

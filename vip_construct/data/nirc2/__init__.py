@@ -1,0 +1,1 @@
+"""Raw Keck/NIRC2 frames to a registered cube."""

@@ -1,0 +1,30 @@
+"""Figures that pyplot does not own, so that none is shown or kept alive unasked."""
+
+from __future__ import annotations
+
+import io
+
+from matplotlib.figure import Figure
+
+
+class _Figure(Figure):
+    def _repr_png_(self) -> bytes:
+        """Lets a notebook show it as a cell's value, without pyplot."""
+        return png(self)
+
+
+def new_figure(width: float, height: float) -> Figure:
+    """An empty figure, in inches."""
+    return _Figure((width, height), layout="constrained")
+
+
+def png(figure: Figure, dpi: int = 90) -> bytes:
+    """The figure as a PNG."""
+    stream = io.BytesIO()
+    figure.savefig(stream, format="png", dpi=dpi, metadata={"Software": None})
+    return stream.getvalue()
+
+
+def literal(text: object) -> str:
+    """A caller's label, kept from being read as mathtext."""
+    return str(text).replace("$", r"\$")

@@ -1,0 +1,1 @@
+"""Files in, files out: the public function behind each command."""
