@@ -70,7 +70,7 @@ def planet(empty):
 
 @pytest.fixture(scope="session")
 def tiny_unet(empty):
-    """A U-Net trained for seconds: enough to follow the halo, after which the ridge does the work."""
+    """A U-Net trained for seconds: it follows the halo, and the ridge does the rest."""
     return vc.train_sector(
         [empty], width=4, depth=2, n_samples=1200, epochs=3, learning_rate=5e-3, verbose=False
     )

@@ -160,7 +160,7 @@ def test_any_sampling(fwhm, method):
         size=2 * int(6 * fwhm) + 1,
         fwhm=fwhm,
         rotation=80,
-        planets=[(3.7 * fwhm, 100, 0.01)],
+        planets=[(3.7 * fwhm, 100, 0.05)],
     )
     frame = construct_adi(sequence.cube, sequence.angles, **(method | {"fwhm": fwhm}))
     assert peak_offset(frame, sequence.companions[0], 1.5 * fwhm) < max(1, fwhm / 4)

@@ -18,6 +18,7 @@ from .contrast import as_plate_scale
 # What the method itself leaves uncertain, however bright the source; see docs/maps.md.
 _POSITION_FLOOR = 0.02  # FWHM
 _FLUX_FLOOR = 0.025
+_RESTORED = 8.0  # S/N
 
 
 def _sharpness(noise: np.ndarray, radius: float, fwhm: float) -> tuple[float, float]:
@@ -40,7 +41,9 @@ def _sharpness(noise: np.ndarray, radius: float, fwhm: float) -> tuple[float, fl
 
 
 def _measure(maps: Maps, peaked: np.ndarray, row: int, column: int) -> tuple[float, ...]:
-    x, y, _ = refine_peak(peaked, row, column)
+    # A clear source has been fitted and restored, which its flux shows without a radial weight.
+    clear = maps.flux[row, column] > _RESTORED * maps.flux_error[row, column]
+    x, y, _ = refine_peak(maps.flux if clear else peaked, row, column)
 
     def at(image: np.ndarray, order: int = 3) -> float:
         top, left = max(row - 6, 0), max(column - 6, 0)

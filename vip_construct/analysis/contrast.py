@@ -14,7 +14,7 @@ from .._calling import check_keywords
 from ..adi import construct_adi
 from ..data import checks
 from ..data.atomic import PathLike
-from ..data.geometry import largest_radius, to_polar
+from ..data.geometry import central, largest_radius, to_polar
 from ..data.psf import source_cube
 from .algorithm import Algorithm
 from .injection import Bench, Limits, free_azimuths, measure_limits
@@ -251,6 +251,7 @@ def vip_contrast_curve(
     frames = np.ma.filled(checks.as_cube(cube).astype(np.float32), np.nan)
     fwhms = checks.as_fwhms(fwhm, len(frames) if frames.ndim == 4 else 1)
     psfs, scale = np.array(checks.as_psfs(psf, fwhms)), as_plate_scale(plate_scale)
+    psfs = central(psfs, round(3 * np.median(fwhms)) // 2)  # as VIP cuts what it injects
     template, width = (psfs, fwhms) if frames.ndim == 4 else (psfs[0], float(fwhms[0]))
     defaults = {
         "fc_snr": options.get("sigma", 5),

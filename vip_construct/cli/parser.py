@@ -172,6 +172,7 @@ def _add_train(commands: Any) -> None:
     add("--initial", metavar="MODEL", help="start from a weight file, or from 'sector' or 'dense'")
     for flag in ("epochs", "n-samples", "batch-size", "patience", "width", "depth", "seed"):
         add(f"--{flag}", type=int, metavar="N")
+    add("--dimmed-share", type=float, metavar="SHARE", help="for sector; 0 is the paper")
     add("--learning-rate", type=float, metavar="RATE")
     add(
         "--bfloat16",

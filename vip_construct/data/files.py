@@ -211,7 +211,9 @@ def _card_value(value: Any) -> Any:
     ):
         return value
     # A header holds printable ASCII only; escaping keeps the rest recoverable.
-    return re.sub(r"[^ -~]", lambda found: found[0].encode("unicode_escape").decode(), str(value))
+    text = str(value).encode("unicode_escape").decode()
+    # astropy misreads an apostrophe in a value that runs over several cards.
+    return text.replace("'", r"\x27") if len(text) > 60 else text
 
 
 def write_fits(path: PathLike, array: np.ndarray, cards: Mapping[str, Any] | None = None) -> None:

@@ -10,8 +10,6 @@ from ..data import sectors
 from ..data.geometry import largest_radius
 from ..data.sequence import ADISequence
 
-_BRIGHT_SOURCE_SHARE = 0.3
-
 
 def _draw_shape(fwhm: float, rng: np.random.Generator) -> tuple[float, float]:
     """(sector size, mask radius) in px: half at the defaults, half over the tuning grid."""
@@ -22,7 +20,10 @@ def _draw_shape(fwhm: float, rng: np.random.Generator) -> tuple[float, float]:
 
 
 def sample_sectors(
-    library: Sequence[ADISequence], n_samples: int = 30_000, seed: int = 0
+    library: Sequence[ADISequence],
+    n_samples: int = 30_000,
+    seed: int = 0,
+    dimmed_share: float = 0.3,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Draw (masked, whole) squares from a library, one sequence in memory at a time.
 
@@ -36,6 +37,8 @@ def sample_sectors(
     library : sequence of ADISequence
     n_samples : int
     seed : int
+    dimmed_share : float
+        The share of squares that are scaled down so.
 
     Returns
     -------
@@ -63,6 +66,6 @@ def sample_sectors(
                     0
                 ]
                 hidden[row] = sectors.mask_disc(mask_radius, size)
-                if rng.random() < _BRIGHT_SOURCE_SHARE:
+                if rng.random() < dimmed_share:
                     whole[row] *= rng.uniform(0.1, 1)
     return (whole * ~hidden)[..., None], whole[..., None]

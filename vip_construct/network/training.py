@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import asdict
 from typing import Any
@@ -10,7 +11,7 @@ import numpy as np
 
 from .._version import __version__
 from ..data.atomic import PathLike
-from ..data.checks import check_count
+from ..data.checks import check_count, check_number
 from ..data.library import Library
 from ..data.sequence import ADISequence
 from .dense import build_dense
@@ -87,6 +88,7 @@ def train_sector(
     learning_rate: float = 5e-4,
     seed: int = 0,
     initial: Any = None,
+    dimmed_share: float = 0.3,
     bfloat16: bool = False,
     checkpoint: PathLike | None = None,
     verbose: bool = True,
@@ -111,6 +113,9 @@ def train_sector(
         Fixes the samples, their order and the initial weights.
     initial : str, path or keras.Model, optional
         Start from a copy of these weights; `width` and `depth` are then theirs.
+    dimmed_share : float
+        Share of squares scaled as if a bright planet under the mask had set their range, so that
+        the network does not learn to predict planets from the scale. 0 is the paper.
     bfloat16 : bool
         Train in mixed precision.
     checkpoint : path, optional
@@ -132,8 +137,15 @@ def train_sector(
         lambda: build_unet(width, depth, seed=seed, bfloat16=bfloat16),
         bfloat16=bfloat16,
     )
-    _train(model, _sector_loss, sample_sectors, sequences, n_samples, recipe, checkpoint, verbose)
-    model.provenance["recipe"] |= {"loss": f"Huber, delta {_HUBER_DELTA}", "bfloat16": bfloat16}
+    sample = functools.partial(
+        sample_sectors, dimmed_share=check_number("dimmed_share", dimmed_share, 0, 1)
+    )
+    _train(model, _sector_loss, sample, sequences, n_samples, recipe, checkpoint, verbose)
+    model.provenance["recipe"] |= {
+        "loss": f"Huber, delta {_HUBER_DELTA}",
+        "dimmed_share": dimmed_share,
+        "bfloat16": bfloat16,
+    }
     return to_keras(as_weights(model))  # computes in float32, however it was trained
 
 

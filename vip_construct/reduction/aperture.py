@@ -36,11 +36,12 @@ def _inverse_kernel(fwhm: float) -> np.ndarray:
     wiener = first_lobe * relative.clip(0) / (relative**2 + _WIENER_FLOOR)
     kernel = fft.fftshift(fft.irfft2(wiener, (size, size)))
     kernel *= np.cos(np.pi / 2 * (radii(kernel.shape) / (_REACH * fwhm)).clip(max=1)) ** 2
-    # Exact for the peak of a planet, a narrow core in a dark ring, rather than for a flat image.
-    spread = (2 * radii(kernel.shape) / fwhm) ** 2 * np.log(2)
-    peak = _transform((1 - spread) * np.exp(-spread), size)
-    kept = fft.irfft2(peak * forward * _transform(kernel, size), (size, size))[0, 0]
-    return central(kernel / kept, int(_REACH * fwhm))
+    return central(kernel / kernel.sum() / forward[0, 0], int(_REACH * fwhm))
+
+
+def round_trip(size: int, fwhm: float) -> np.ndarray:
+    """What `undo_aperture` and then an aperture keep of each frequency of ``rfft2``."""
+    return np.asarray(_transform(aperture(fwhm), size) * _transform(_inverse_kernel(fwhm), size))
 
 
 def undo_aperture(cube: np.ndarray, fwhm: float, nproc: int) -> None:

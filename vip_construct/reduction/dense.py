@@ -181,12 +181,11 @@ def reduce_dense(
     sample = series[np.flatnonzero(teaching)[:: max(1, side * side // 2000)]]
     bins = Bins.of(n_science, n_frames, sample if len(sample) else None)
     profiles = PlanetProfiles(speckles, kernels_at, observation.psf)
-    ridges = [
-        _calibrated(ridge, bins, observation, profiles.at(radius, ridge.fitted))
-        for radius, ridge in zip(
-            rings.knots, _ridges(series, teaching, rings, bins, fwhm, alpha, nproc), strict=True
-        )
-    ]
+    ridges = _ridges(series, teaching, rings, bins, fwhm, alpha, nproc)
+    shares = np.empty(len(ridges))
+    for knot, radius in enumerate(rings.knots):
+        profile, shares[knot] = profiles.at(radius, ridges[knot].fitted)
+        ridges[knot] = _calibrated(ridges[knot], bins, observation, profile)
 
     # Within a FWHM of the star a planet hardly moves, and only noise would be scaled up.
     unscale = (
@@ -211,4 +210,5 @@ def reduce_dense(
     if observation.valid is not None:
         cube *= observation.valid
     advance(0.2)
-    return Residuals(cube, matched=True)
+    shrinkage = np.interp(radii(usable.shape), rings.knots, shares).astype(np.float32)
+    return Residuals(cube, matched=True, shrinkage=shrinkage)

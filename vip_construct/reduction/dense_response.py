@@ -9,6 +9,7 @@ from scipy import fft, ndimage
 
 from ..data.geometry import central
 from ..network.zones import Speckles
+from .aperture import round_trip
 
 _AZIMUTHS = 5
 
@@ -40,10 +41,13 @@ class PlanetProfiles:
         self._size = size = fft.next_fast_len(2 * self._half + 2, real=True)
         stamp = central(central(psf, min(len(psf) // 2, int(2.5 * speckles.fwhm))), size // 2)
         self._psf = fft.rfft2(fft.ifftshift(stamp[:size, :size])).astype(np.complex64)
+        self._round_trip = round_trip(size, speckles.fwhm)
         self._columns = np.where(fft.rfftfreq(size) % 0.5 == 0, 1, 2).astype(np.float32) / size**2
 
-    def at(self, radius: float, fitted: float) -> Callable[[np.ndarray], np.ndarray]:
-        """The signal against azimuth (radians) from the planet, averaged round the ring."""
+    def at(self, radius: float, fitted: float) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
+        """The ring's mean signal against azimuth (radians) from the planet, and the share of it
+        that VIP's aperture will find in the frame.
+        """
         side, size, k = self._speckles.zones.side, self._size, self._speckles.kernels.shape[-1]
         heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
         points = min(radius, side // 2) * heading
@@ -68,4 +72,8 @@ class PlanetProfiles:
         profile = ndimage.map_coordinates(
             signal.reshape(-1, size), [rows, where.real], output=float
         ).mean(axis=0)
-        return lambda turn: np.interp((turn + np.pi) % (2 * np.pi) - np.pi, turns, profile, 0, 0)
+        power = np.abs(spectra).mean(axis=0) * self._columns
+        return (
+            lambda turn: np.interp((turn + np.pi) % (2 * np.pi) - np.pi, turns, profile, 0, 0),
+            float(np.sum(power * self._round_trip) / power.sum()),
+        )

@@ -98,8 +98,12 @@ def _difference_channels(job: Job, scales: np.ndarray, channels: Sequence[Subtra
             channel.observation.unit / unit
         )
     fwhm = float(np.mean([c.fwhm for c in job.channels] * scales))
+    # The kernels narrow a planet's peak in azimuth, but hardly in radius.
     subtract_other_channels(
-        cubes, scales, (job.radius_int, job.radius_out), channels[0].residuals.peak_width * fwhm
+        cubes,
+        scales,
+        (job.radius_int, job.radius_out),
+        max(channels[0].residuals.peak_width, 1) * fwhm,
     )
     for channel, cube in zip(channels, cubes, strict=True):
         channel.residuals.cube[:] = cube[channel.observation.indices] * (
@@ -162,6 +166,7 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
     flux = _matched_flux(job, channel) if for_maps and residuals.matched else None
     if residuals.matched:
         undo_aperture(cube, fwhm, job.nproc)
+        cube /= residuals.shrinkage
     channel.removed.restore(cube, observation)
     cube *= job.area * (_fade(observation) if residuals.matched else np.float32(1))
     keep(0)

@@ -15,7 +15,9 @@ class Residuals:
 
     cube: np.ndarray  # (frames, side, side), not derotated
     matched: bool  # a pixel is a point source's flux, rather than a pixel of its image
-    shrinkage: np.ndarray | float = 1.0  # what the paper's ridge leaves of a planet, by pixel
+    # By pixel, what the frame is divided by to keep a planet's flux: the paper's throughput,
+    # which `cube` has undone already, or if `matched` that of undoing the aperture.
+    shrinkage: np.ndarray
 
     @property
     def peak_width(self) -> float:

@@ -55,10 +55,28 @@ def _moving_image(
     return stamp
 
 
-def refit_shape(
-    observation: Observation, x: float, y: float, flux: float
-) -> tuple[float, float, float, np.ndarray]:
-    """(x, y, flux, stamp) of a source that is still in the frames, with the PSF's error learnt.
+def _remove_psf(
+    frames: np.ndarray,
+    angles: np.ndarray,
+    radius: float,
+    theta: float,
+    psf: np.ndarray,
+    centred: bool,
+) -> float:
+    """Subtract the best-fitting PSF, free in flux and place, and return its flux."""
+    tracks = np.zeros((3, *frames.shape), np.float32)
+    for track, stamp in zip(tracks, (psf, *np.gradient(psf)), strict=True):
+        add_track(track, angles, stamp, radius, theta, 1)
+    if centred:
+        tracks -= tracks.mean(axis=1, keepdims=True)
+    design = tracks.reshape(3, -1)
+    amounts = np.linalg.lstsq(design @ design.T, design @ frames.ravel())[0]
+    frames -= np.tensordot(amounts, tracks, 1)
+    return float(amounts[0])
+
+
+def learn_shape(observation: Observation, x: float, y: float) -> np.ndarray:
+    """The normalised image of a source that is still in the frames: the PSF, plus its error.
 
     The same fit on the far side of the star shows how much of that error is only noise.
     """
@@ -68,10 +86,11 @@ def refit_shape(
     half = max(len(observation.psf) // 2, int(_REACH * fwhm))
     kept = min(int(radius) + half + 2, shape[0] // 2)
     frames, angles = central(observation.frames[chosen], kept), observation.angles[chosen]
-    add_track(frames, angles, observation.psf, radius, theta, -flux)
     references = observation.frames[len(observation.angles) :]
-    if len(references):
-        frames -= central(references.mean(axis=0), kept)
+    frames -= central(references.mean(axis=0), kept) if len(references) else frames.mean(axis=0)
+    flux = _remove_psf(frames, angles, radius, theta, observation.psf, not len(references))
+    if flux <= 0:
+        return observation.psf
 
     distance = radii((2 * half + 1,) * 2) / fwhm
     support = np.clip(2 * (_REACH - distance), 0, 1)
@@ -84,5 +103,4 @@ def refit_shape(
     error, noise = (np.clip(weight * image, -3 * allowed, 3 * allowed) for image in (error, noise))
     error *= np.clip(1 - 3 * np.sum(noise**2) / (np.sum(error**2) + 1e-30), 0, 1)
     image = flux * central(observation.psf, half) + error
-    flux = aperture_flux(image, fwhm)
-    return x, y, flux, image / flux
+    return np.asarray(image / aperture_flux(image, fwhm))

@@ -20,7 +20,7 @@ from .aperture import aperture_sums
 from .combine import quick_average, turned
 from .noise import evenness, robust_scatter
 from .residuals import Residuals
-from .source_shape import refit_shape, wing_envelope
+from .source_shape import learn_shape, wing_envelope
 
 _RAMP = (4.5, 6.0)  # S/N over which a source goes from left in to wholly taken out
 _SETTLED = 6.0  # S/N of a change that can stay in the residuals, to save another pass
@@ -116,6 +116,7 @@ class _Look:
         weight = evenness(residuals.cube, observation.angles, observation.coverage, self.fwhm)
         area = area & (self.flux != 0)
         self.noise = robust_scatter(self.flux * weight, area, self.fwhm) / weight
+        self._weight = weight
         self.ghosts = ghost_factor(self.flux, self.noise, known, self.fwhm)
         self.noise *= self.ghosts
         distance = radii(area.shape)
@@ -137,7 +138,11 @@ class _Look:
         rows, columns = np.ix_(
             *(np.clip(np.arange(c - 6, c + 7), 0, len(self.noise) - 1) for c in (row, column))
         )
-        whole = self.flux[rows, columns] + peak_of(source, rows, columns, self._peak_width)
+        # Levelled first: where the noise climbs towards the star, so does a source's flux map.
+        levelled = (
+            self.flux[rows, columns] * self._weight[rows, columns] / self._weight[row, column]
+        )
+        whole = levelled + peak_of(source, rows, columns, self._peak_width)
         x, y, flux = refine_peak(whole, 6, 6)
         x, y, noise = x + column - 6, y + row - 6, self.noise_at(source)
         significance = flux / noise / self._few_elements[row, column]
@@ -203,5 +208,5 @@ def reduce_without_sources(
         for index, source in enumerate(sources):
             if source.flux > _SHAPE_FROM * look.noise_at(source):
                 paint(science, angles, source)
-                sources[index] = Source(*refit_shape(observation, source.x, source.y, source.flux))
+                sources[index] = replace(source, stamp=learn_shape(observation, source.x, source.y))
                 paint(science, angles, sources[index], -1)

@@ -1,0 +1,84 @@
+"""5-sigma fluxes from fake planets, for reductions that return a stack of detection maps."""
+
+from collections.abc import Callable
+
+import numpy as np
+from cases import Case
+from scipy import ndimage
+
+from vip_construct.data.geometry import to_xy
+from vip_construct.data.psf import source_cube
+from vip_construct.reduction.aperture import aperture_sums
+
+Reduction = Callable[[np.ndarray, Case], np.ndarray]
+
+
+def _sample(images: np.ndarray, points: list[tuple[float, float]]) -> np.ndarray:
+    where = np.array([to_xy(images.shape, *point)[::-1] for point in points]).T
+    return np.array([ndimage.map_coordinates(image, where) for image in images])
+
+
+def limits(reduce: Reduction, case: Case, fluxes: np.ndarray, azimuths: int = 4) -> np.ndarray:
+    """Five times each ring's scatter over the response to a planet, shape (maps, radii)."""
+    radii, empty = case.fwhm * np.array(case.radii), reduce(case.cube, case)
+    rings = [[(r + step, theta) for step in (-1, 0, 1) for theta in range(360)] for r in radii]
+    noise = (
+        np.array(
+            [_sample(empty, ring).reshape(-1, 3, 360).var(axis=2).mean(axis=1) for ring in rings]
+        ).T
+        ** 0.5
+    )
+    responses = []
+    for turn in range(azimuths):
+        places = [(r, 25 + 360 * turn / azimuths + 137.5 * index) for index, r in enumerate(radii)]
+        planets = [(*place, flux) for place, flux in zip(places, fluxes, strict=True)]
+        cube = case.cube + source_cube(case.cube.shape, case.angles, case.psf, planets)
+        responses.append(_sample(reduce(cube, case) - empty, places) / fluxes)
+    return 5 * noise / np.maximum(np.mean(responses, axis=0), 1e-30)
+
+
+def apertures(frames: list[np.ndarray], case: Case) -> np.ndarray:
+    return np.array(
+        [aperture_sums(np.nan_to_num(frame).astype(float), case.fwhm) for frame in frames]
+    )
+
+
+def pca_grid(cube: np.ndarray, case: Case) -> np.ndarray:
+    """VIP's PCA, full-frame and in annuli of 1 and 3 FWHM, at every rank worth trying."""
+    from vip_hci.psfsub import pca, pca_annular
+
+    ranks = [rank for rank in (1, 2, 3, 5, 8, 12, 20, 35) if rank < 0.65 * len(cube)]
+    if len(cube) > 200:  # binned by 10, as observers do; VIP derotates every frame for every rank
+        cube, angles = (
+            cube.reshape(-1, 10, *cube.shape[1:]).mean(axis=1),
+            case.angles.reshape(-1, 10).mean(axis=1),
+        )
+    else:
+        angles = case.angles
+    shared = {
+        "imlib": "opencv",
+        "interpolation": "bicubic",
+        "collapse": "mean",
+        "scaling": "temp-mean",
+        "verbose": False,
+    }
+    frames = [pca(cube, angles, ncomp=rank, **shared) for rank in ranks]
+    for width in (1, 3):
+        frames += list(
+            pca_annular(
+                cube,
+                angles,
+                fwhm=case.fwhm,
+                asize=round(width * case.fwhm),
+                delta_rot=0,
+                ncomp=ranks,
+                **shared,
+            )
+        )
+    return apertures(frames, case)
+
+
+def tuned_pca(case: Case) -> np.ndarray:
+    """The best limit of the whole grid at each radius, which no observer could know beforehand."""
+    faint = np.full(len(case.radii), 0.1 * np.median(case.cube.std(axis=0)))
+    return limits(pca_grid, case, faint, 3).min(axis=0)

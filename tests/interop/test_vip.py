@@ -1,0 +1,211 @@
+"""VIP's own tools, unpatched, with algo=construct_adi."""
+
+import numpy as np
+import pytest
+from vip_hci import fm, metrics
+
+import vip_construct as vc
+from vip_construct import construct_adi
+
+from ..helpers import assert_same, cropped, peak_offset, run_python, value_at, vip_snr, with_planets
+
+
+def extras(method):
+    return {name: value for name, value in method.items() if name not in ("fwhm", "verbose")}
+
+
+def test_throughput_is_near_one(empty, method):
+    found = metrics.throughput(
+        empty.cube,
+        empty.angles,
+        empty.psf,
+        4,
+        construct_adi,
+        nbranch=2,
+        inner_rad=2,
+        fc_snr=4,
+        verbose=False,
+        imlib="opencv",
+        psf=empty.psf[6:-6, 6:-6],  # VIP cuts what it injects to 3 FWHM
+        **extras(method),
+    )[0]
+    assert np.median(found) == pytest.approx(1, abs=0.15 if method["method"] == "dense" else 0.4)
+
+
+def test_a_planet_at_vips_contrast_limit_has_about_that_snr(empty, method):
+    table = vc.vip_contrast_curve(
+        empty.cube,
+        empty.angles,
+        4,
+        psf=empty.psf,
+        star_flux=empty.star_flux,
+        plate_scale=0.02,
+        nbranch=2,
+        **extras(method),
+    )
+    assert (
+        table["separation_arcsec"].unit == "arcsec"
+        and (table["contrast"] > table["contrast_gaussian"]).all()
+    )
+    flux = np.interp(16, table["separation_px"].value, table["contrast_gaussian"]) * empty.star_flux
+    fakes = [with_planets(empty, (16, theta, flux)) for theta in range(0, 360, 60)]
+    snrs = [
+        vip_snr(construct_adi(f.cube, f.angles, psf=empty.psf, **method), f.companions[0], 4)
+        for f in fakes
+    ]
+    assert np.median(snrs) == pytest.approx(5, rel=0.35)
+
+
+def test_completeness(empty, method):
+    shared = {
+        "cube": empty.cube,
+        "angle_list": empty.angles,
+        "psf": empty.psf,
+        "fwhm": 4,
+        "algo": construct_adi,
+        "an_dist": [15],
+        "starphot": empty.star_flux,
+        "n_fc": 4,
+        "nproc": 1,
+    }
+    options = extras(method) | {"radius_int": 10, "radius_out": 20}
+    guess = (
+        5
+        * vc.construct_maps(empty.cube, empty.angles, **method).flux_error[25, 40]
+        / empty.star_flux
+    )
+    _, levels = metrics.completeness_curve(
+        **shared,
+        ini_contrast=[guess],
+        completeness=0.5,
+        pxscale=0.02,
+        plot=False,
+        verbose=False,
+        algo_dict=dict(options),
+    )
+    assert 0.15 * guess < levels[0] < 2.5 * guess
+    _, _, contrasts = metrics.completeness_map(
+        **shared, ini_contrast=[guess], verbose=False, algo_dict=dict(options)
+    )
+    assert contrasts[0, 0] < contrasts[0, -1] < 4 * guess
+
+
+def test_stim_snrmap_and_detection_find_the_planet(planet, method):
+    residuals, derotated, frame = construct_adi(
+        planet.cube, planet.angles, radius_int=6, full_output=True, **method
+    )
+    where = planet.companions[0]
+    stim = metrics.normalized_stim_map(residuals, planet.angles, imlib="opencv")
+    assert peak_offset(stim, where, np.inf) < 2.5 and stim.max() > 1
+    assert peak_offset(metrics.stim_map(derotated), where, np.inf) < 2.5
+    assert (
+        peak_offset(
+            metrics.snrmap(frame, 4, approximated=True, nproc=1, verbose=False), where, np.inf
+        )
+        < 1.5
+    )
+    table = metrics.detection(
+        frame,
+        4,
+        planet.psf,
+        mode="lpeaks",
+        bkg_sigma=3,
+        snr_thresh=5,
+        plot=False,
+        verbose=False,
+        full_output=True,
+    )
+    assert np.hypot(table.x - where[0], table.y - where[1]).min() < 1
+
+
+def test_firstguess_recovers_beta_pic_b(betapic):
+    near = cropped(betapic, 27)
+    radius, theta, flux = fm.firstguess(
+        near.cube,
+        near.angles,
+        near.psf,
+        near.companions,
+        fwhm=4.8,
+        algo=construct_adi,
+        f_range=np.array([300.0, 600, 1000]),
+        imlib="opencv",
+        interpolation="lanczos4",
+        algo_options={"fwhm": 4.8, "psf": near.psf, "verbose": False},
+        simplex_options={"xatol": 0.05, "fatol": 0.05, "maxfev": 60},
+        verbose=False,
+    )
+    assert abs(radius[0] * np.exp(1j * np.deg2rad(theta[0])) - (11.9 + 11.8j)) < 0.5
+    assert flux[0] == pytest.approx(740, rel=0.2)
+
+
+def test_mcmc_and_speckle_uncertainty_run_in_forked_workers(tmp_path):
+    """In its own process, since VIP's sampler changes the environment."""
+    run_python(
+        """
+        import numpy as np, vip_construct as vc
+        from vip_hci import fm
+        planet = (11, 40, 0.004)
+        s = vc.simulate_sequence(11, n_frames=8, size=35, fwhm=3.5, rotation=90, planets=[planet])
+        truth = np.array([11, 40, 0.004 * s.star_flux])
+        options = {"fwhm": 3.5, "psf": s.psf, "verbose": False}
+        np.random.seed(0)
+        chain = fm.mcmc_negfc_sampling(
+            s.cube, s.angles, s.psf, truth, algo=vc.construct_adi, algo_options=options, fwhm=3.5,
+            annulus_width=4, imlib="opencv", interpolation="lanczos4", nwalkers=6, niteration_min=8,
+            niteration_limit=8, nproc=2, verbosity=0, display=False,
+        )
+        last = np.median(chain[:, -1], axis=0)
+        assert np.allclose(last, truth, rtol=0.2), last
+        assert np.ptp(chain[:, :, 0]) > 0
+        found = fm.speckle_noise_uncertainty(
+            s.cube, truth, np.arange(0, 360, 10), s.angles, vc.construct_adi, s.psf, 3.5, 1,
+            algo_options=options | {"imlib": "opencv", "interpolation": "lanczos4"}, nproc=2,
+            simplex_options={"maxfev": 16}, full_output=True, plot=False, bins=20, verbose=False,
+        )
+        offsets = found[3]
+        assert (np.abs(offsets[:, 0]) < 1).all() and (np.abs(offsets[:, 2]) < 0.2 * truth[2]).all()
+        """,
+        tmp_path,
+    )
+
+
+def test_postproc(planet, method):
+    from vip_hci.objects import Dataset, PPResult
+
+    dataset, results = (
+        Dataset(planet.cube, angles=planet.angles, fwhm=4, psfn=planet.psf),
+        PPResult(),
+    )
+    reducer = vc.interop.ConStructBuilder(
+        dataset=dataset, results=results, verbose=False, **extras(method)
+    ).build()
+    reducer.run()
+    assert_same(
+        reducer.frame_final, construct_adi(planet.cube, planet.angles, psf=planet.psf, **method)
+    )
+    reducer.make_snrmap(approximated=True, nproc=1)
+    reducer.compute_significance(planet.companions[0])
+    assert reducer.signf > 4 and value_at(results.sessions[0].snr_map, planet.companions[0]) > 4
+
+
+def test_applefy(empty, tmp_path):
+    from applefy.detections.contrast import Contrast
+
+    contrast = Contrast(
+        empty.cube,
+        empty.psf * empty.star_flux,
+        2,
+        np.deg2rad(empty.angles),
+        1,
+        1,
+        checkpoint_dir=tmp_path,
+    )
+    contrast.design_fake_planet_experiments(1e-3, num_planets=1, separations=np.array([15.0]))
+    reduction = vc.interop.ConStructReduction(4)
+    contrast.run_fake_planet_experiments(reduction, num_parallel=1)
+    config, frame = contrast.results_dict[reduction.get_method_keys()[0]][-1]
+    assert peak_offset(frame, config["planet_position"][:2]) < 1
+    assert vip_snr(frame, config["planet_position"][:2], 4) > 5
+    assert (
+        vc.interop.ConStructReduction(4, alpha=1).get_method_keys() != reduction.get_method_keys()
+    )
