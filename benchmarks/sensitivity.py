@@ -60,10 +60,11 @@ def main():
     arguments = parser.parse_args()
     reductions = {"detection, PSF given": detection(), "frame, no PSF": frame}
     if arguments.stages:
-        reductions = {
+        reductions |= {
             f"{name}, {ridge}": detection(name, alpha=alpha)
             for ridge, alpha in (("ridge", None), ("no ridge", 1e9))
             for name in NETWORKS
+            if (name, alpha) != ("both", None)
         }
     warnings.simplefilter("ignore")
     for name in arguments.cases or CASES:

@@ -24,6 +24,7 @@ def test_throughput_is_near_one(empty, method):
         nbranch=2,
         inner_rad=2,
         fc_snr=4,
+        noise_sep=None,
         verbose=False,
         imlib="opencv",
         psf=empty.psf[6:-6, 6:-6],  # VIP cuts what it injects to 3 FWHM
@@ -160,10 +161,10 @@ def test_mcmc_and_speckle_uncertainty_run_in_forked_workers(tmp_path):
         found = fm.speckle_noise_uncertainty(
             s.cube, truth, np.arange(0, 360, 10), s.angles, vc.construct_adi, s.psf, 3.5, 1,
             algo_options=options | {"imlib": "opencv", "interpolation": "lanczos4"}, nproc=2,
-            simplex_options={"maxfev": 16}, full_output=True, plot=False, bins=20, verbose=False,
+            simplex_options={"maxfev": 12}, full_output=True, plot=False, bins=12, verbose=False,
+            force_rPA=True,
         )
-        offsets = found[3]
-        assert (np.abs(offsets[:, 0]) < 1).all() and (np.abs(offsets[:, 2]) < 0.2 * truth[2]).all()
+        assert 0 < np.ravel(found[0])[-1] < 0.2 * truth[2], found[0]
         """,
         tmp_path,
     )

@@ -43,6 +43,10 @@ def write_night(folder):
         coronagraph="lyot",
         planets=[(30, 120, 2e-3)],
     )
+    for frame in truth.cube:  # take out the simulated jitter, so that the star's place is known
+        core = frame[61:68, 61:68]
+        jitter = np.array(ndimage.center_of_mass((core - core.max() / 3).clip(0))) - 3
+        frame[:] = ndimage.shift(frame, -jitter, mode="nearest")
     flat = (
         1
         + 0.1 * np.sin(np.arange(SIDE) / 3) * np.ones((SIDE, 1))

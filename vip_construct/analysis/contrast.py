@@ -222,7 +222,8 @@ def vip_contrast_curve(
 ) -> QTable:
     """VIP's ``contrast_curve`` of `construct_adi`, with planets injected near the limit.
 
-    VIP injects at 100 sigma by default, where an adaptive method behaves otherwise than at 5.
+    By default VIP injects at 100 sigma and only 3 px apart. ConStruct takes such a row of planets
+    for a radial speckle and removes it, so here they are near the limit and 3 FWHM apart.
 
     Parameters
     ----------
@@ -256,6 +257,8 @@ def vip_contrast_curve(
     defaults = {
         "fc_snr": options.get("sigma", 5),
         "nbranch": 3,
+        "noise_sep": None,
+        "smooth": False,
         "inner_rad": 2,
         "plot": False,
         "verbose": False,

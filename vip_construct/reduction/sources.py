@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
+from scipy import ndimage
 
 from ..data.geometry import radii, to_polar
 from ..data.observation import Observation
@@ -143,8 +144,10 @@ class _Look:
             self.flux[rows, columns] * self._weight[rows, columns] / self._weight[row, column]
         )
         whole = levelled + peak_of(source, rows, columns, self._peak_width)
-        x, y, flux = refine_peak(whole, 6, 6)
+        x, y, _ = refine_peak(whole, 6, 6)
+        left = ndimage.map_coordinates(self.flux[rows, columns], [[y], [x]], mode="nearest")[0]
         x, y, noise = x + column - 6, y + row - 6, self.noise_at(source)
+        flux = float(left + peak_of(source, np.array(y), np.array(x), self._peak_width))
         significance = flux / noise / self._few_elements[row, column]
         flux *= float(np.clip((significance - _RAMP[0]) / (_RAMP[1] - _RAMP[0]), 0, 1))
         moved = source.flux * np.hypot(x - source.x, y - source.y) / self._peak_width
