@@ -90,6 +90,7 @@ def test_bad_cubes(tmp_path):
         "(°);Luftmasse\n1;−12,5;1,2\n2;−3,25;1,1\n3;0;1,1\n4;14,75;1,1\n5;101,5;1,2\n;;\n",
         "beta Pic "
         "2013\nfile,parang\na.fits,-12.5\nb.fits,-3.25\nc.fits,0\nd.fits,14.75\ne.fits,101.5\n",
+        ",0\n0,-12.5\n1,-3.25\n2,0\n3,14.75\n4,101.5",
         "0\t-12,5\n1\t-3,25\n2\t0\n3\t14,75\n4\t101,5",
         "# mjd pa\n5.1 -12.5\n5.2 -3.25\n5.3 0\n5.4 14.75\n5.5 101.5",
         "angle_rad\n" + "\n".join(map(str, np.deg2rad(ANGLES))),
@@ -152,6 +153,12 @@ def test_ambiguity_names_the_option_that_settles_it(text, message, option, expec
 def test_a_bad_line_is_never_skipped(cell, tmp_path):
     (tmp_path / "angles").write_text(f"angle\n1.5\n{cell}\n3\n4\n")
     with pytest.raises(ValueError, match="Line 3"):
+        vc.read_angles(tmp_path / "angles")
+
+
+def test_a_bad_first_row_is_not_taken_for_the_header(tmp_path):
+    (tmp_path / "angles").write_text("frame,parang,airmass\n1,n/a,1.2\n2,3.5,1.1\n3,4.5,1.1\n")
+    with pytest.raises(ValueError, match="Line 2"):
         vc.read_angles(tmp_path / "angles")
 
 

@@ -167,7 +167,14 @@ def _from_text(
             f"{path} holds no numbers. Its first line is {next(iter(lines.values()))[:60]!r}."
         )
     usual = Counter(filter(None, layouts.values())).most_common(1)[0][0]
-    first = next(n for n in rows if layouts[n] == usual or None not in rows[n])
+    cells_in_a_row = next(len(rows[n]) for n in rows if layouts[n] == usual)
+
+    def is_data(n: int) -> bool:
+        # A damaged first row must not pass for the header; pandas's header starts with a blank.
+        damaged = layouts[n] and len(rows[n]) == cells_in_a_row and cells[n][0]
+        return bool(layouts[n] == usual or None not in rows[n] or damaged)
+
+    first = next(filter(is_data, rows))
     above = [n for n in rows if n < first]
     rows = {n: row for n, row in rows.items() if n >= first}
     width = max(len(row) for row in rows.values())
