@@ -34,10 +34,12 @@ def main():
             np.array([inpaint_biharmonic(square, hidden) for square in truth]),
         )
         ours, theirs = (np.mean((guess - truth)[:, hidden] ** 2, axis=1) for guess in guesses)
-        print(
-            f"{sequence.name}: RMS {ours.mean() ** 0.5:.4f} against {theirs.mean() ** 0.5:.4f}, "
-            f"better on {np.mean(ours < theirs):.0%} of patches"
-        )
+        clear = np.abs(points) >= 2 * sequence.fwhm
+        for label, kept in (("all patches", slice(None)), ("beyond 2 FWHM", clear)):
+            print(
+                f"{sequence.name}, {label}: RMS {ours[kept].mean() ** 0.5:.4f} against "
+                f"{theirs[kept].mean() ** 0.5:.4f}, better on {np.mean((ours < theirs)[kept]):.0%}"
+            )
 
 
 if __name__ == "__main__":

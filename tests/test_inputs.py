@@ -82,11 +82,13 @@ def test_uneven_angles_with_a_gap(planet, method):
     _assert_found(construct_adi(planet.cube[kept], planet.angles[kept], **method), planet, 4)
 
 
-@pytest.mark.parametrize("spoil", ["pixels", "infinite", "stripe", "border", "masked"])
+@pytest.mark.parametrize("spoil", ["pixels", "infinite", "stripe", "border", "half", "masked"])
 def test_missing_pixels_carry_no_weight(planet, method, spoil):
     bad = np.zeros(planet.cube.shape, bool)
     if spoil == "stripe":
         bad[:, :, 10:12] = True
+    elif spoil == "half":
+        bad[:, :23] = True
     elif spoil == "border":
         bad[:, :4] = bad[:, :, -3:] = True
     else:

@@ -64,7 +64,7 @@ def progress(title: str, passes: int, verbose: bool) -> Iterator[Callable[[float
     if not verbose:
         yield lambda _share: None
         return
-    from tqdm.auto import tqdm
+    from tqdm import tqdm
 
     layout = "{l_bar}{bar}| {elapsed}<{remaining}"
     with tqdm(desc=title, total=passes, bar_format=layout) as bar:

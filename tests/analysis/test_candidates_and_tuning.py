@@ -51,6 +51,16 @@ def test_the_table_is_sorted_has_units_and_may_be_empty(planet, method):
     assert len(vc.find_candidates(maps, 1000)) == 0
 
 
+def test_noise_makes_as_many_peaks_as_expected_false_says():
+    """Counting resolution elements, as it once did, expects some twenty times too few."""
+    counts = []
+    for seed in range(8):
+        noise = np.random.default_rng(seed).normal(size=(8, 101, 101))
+        maps = vc.construct_maps(noise, np.arange(8) * 10, verbose=False)
+        counts.append(np.sum(vc.find_candidates(maps, 2.5)["expected_false"] < 3))
+    assert np.mean(counts) == pytest.approx(3, rel=0.5)
+
+
 class Counting:
     def __init__(self, model):
         self.model, self.patches = model, 0

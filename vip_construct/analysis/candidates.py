@@ -54,18 +54,16 @@ def _measure(maps: Maps, peaked: np.ndarray, row: int, column: int) -> tuple[flo
 
     snr, flux, step = at(maps.snr), at(maps.flux), maps.resolution
     dx, dy = x - peaked.shape[1] // 2, y - peaked.shape[0] // 2
-    errors = step / (
-        max(snr, 1) * np.array(_sharpness(maps.snr, np.hypot(dx, dy), maps.fwhm / step))
+    slopes = np.array(_sharpness(maps.snr, np.hypot(dx, dy), maps.fwhm / step))
+    errors = np.hypot(step / (max(snr, 1) * slopes), _POSITION_FLOOR * maps.fwhm)
+    flux_error = np.hypot(at(maps.flux_error, 1), _FLUX_FLOOR * flux)
+    chance = special.stdtr(max(at(maps.degrees_of_freedom, 1), 1), -snr)
+    # A smooth Gaussian field has many more peaks above z than its resolution elements suggest.
+    z = max(-special.ndtri(max(chance, 1e-300)), 1)
+    expected = (
+        np.count_nonzero(maps.snr) * slopes.prod() * z * np.exp(-(z**2) / 2) / (2 * np.pi) ** 1.5
     )
-    return (
-        step * dx,
-        step * dy,
-        *np.hypot(errors, _POSITION_FLOOR * maps.fwhm),
-        flux,
-        np.hypot(at(maps.flux_error, 1), _FLUX_FLOOR * flux),
-        snr,
-        max(at(maps.degrees_of_freedom, 1), 1),
-    )
+    return step * dx, step * dy, *errors, flux, flux_error, snr, chance, expected
 
 
 def find_candidates(maps: Maps, threshold: float = 4.0, *, plate_scale: Any = None) -> QTable:
@@ -87,7 +85,7 @@ def find_candidates(maps: Maps, threshold: float = 4.0, *, plate_scale: Any = No
         ``separation_arcsec``, ``position_angle`` (from +y towards -x: east of north when the
         angles turn north up) and ``flux``, each with a 1-sigma ``_error``. ``false_alarm`` is the
         chance that Gaussian noise reaches that S/N at one place, and ``expected_false`` the
-        number of such peaks to expect over the resolution elements of the whole map. The errors
+        number of such peaks that it would put in the whole map. The errors
         leave out those of the star's centre, the plate scale, true north and the PSF.
     """
     if not isinstance(maps, Maps) or maps.frame.ndim != 2:
@@ -104,9 +102,11 @@ def find_candidates(maps: Maps, threshold: float = 4.0, *, plate_scale: Any = No
             _measure(maps, peaked, *peak)
             for peak in zip(rows.tolist(), columns.tolist(), strict=True)
         ]
-    ).reshape(-1, 8)
+    ).reshape(-1, 9)
     found = found[found[:, 6] >= threshold]
-    dx, dy, outwards, sideways, flux, flux_error, snr, freedom = found[np.argsort(-found[:, 6])].T
+    dx, dy, outwards, sideways, flux, flux_error, snr, chance, expected = found[
+        np.argsort(-found[:, 6])
+    ].T
 
     radius, theta = np.hypot(dx, dy), np.arctan2(dy, dx)
     ny, nx = maps.frame.shape
@@ -120,7 +120,5 @@ def find_candidates(maps: Maps, threshold: float = 4.0, *, plate_scale: Any = No
     table["position_angle"] = (np.rad2deg(theta) - 90) % 360 * units.deg
     table["position_angle_error"] = np.rad2deg(sideways / radius) * units.deg
     table["flux"], table["flux_error"] = flux, flux_error
-    table["false_alarm"] = special.stdtr(freedom, -snr)
-    elements = np.count_nonzero(maps.snr) * maps.resolution**2 / (np.pi * maps.fwhm**2 / 4)
-    table["expected_false"] = table["false_alarm"] * elements
+    table["false_alarm"], table["expected_false"] = chance, expected
     return table

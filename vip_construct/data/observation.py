@@ -84,8 +84,10 @@ def check_centering(cube: np.ndarray, census: Census, fwhm: float) -> None:
     usable = np.flatnonzero(census.levels)
     unit = float(np.median(census.levels[usable]))
     chosen = usable[:: -(-len(usable) // 5)]
-    image = fill_holes(static_frame(np.array([_as_float(cube[i], unit) for i in chosen])))
-    x, y, symmetry = symmetry_center(image, fwhm)
+    image = static_frame(np.array([_as_float(cube[i], unit) for i in chosen]))
+    if np.isnan(central(image, min(image.shape) // 4)).mean() > 0.25:
+        return  # too little of the halo is left to judge by
+    x, y, symmetry = symmetry_center(fill_holes(image), fwhm)
     center = (cube.shape[-1] // 2, cube.shape[-2] // 2)
     if symmetry > 0.8 and np.hypot(x - center[0], y - center[1]) > max(2, 0.75 * fwhm):
         warn(

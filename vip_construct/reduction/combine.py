@@ -2,7 +2,10 @@
 
 from __future__ import annotations
 
+import functools
+import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import cv2
 import numpy as np
@@ -26,6 +29,15 @@ IMLIBS = (*INTERPOLATIONS, "vip-fft")
 _EDGE = 4  # skimage fills corners with the frame's minimum: keep them this far from the result
 
 
+@functools.cache
+def _vip() -> Any:
+    """VIP's preprocessing, which takes seconds to load and warns of optional parts as it does."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        from vip_hci import preproc
+    return preproc
+
+
 @dataclass(frozen=True)
 class Derotation:
     """VIP's options. Its own `nproc` forks, so frames are shared among threads instead."""
@@ -36,8 +48,7 @@ class Derotation:
 
     def __call__(self, cube: np.ndarray, angles: np.ndarray) -> None:
         """Derotate odd square frames (n, side, side) in place."""
-        from vip_hci.preproc import cube_derotate
-
+        cube_derotate = _vip().cube_derotate
         edge, side = (_EDGE if self.imlib == "skimage" else 0), cube.shape[-1]
 
         def derotate(index: int) -> None:
@@ -50,8 +61,6 @@ class Derotation:
 
 def collapse(cube: np.ndarray, mode: str, weights: np.ndarray | None = None) -> np.ndarray:
     """Combine along the first axis with VIP. A mean is weighted by `weights`, which sum to 1."""
-    from vip_hci.preproc import cube_collapse
-
     if mode in ("mean", "wmean"):
         mode = "mean" if weights is None or np.ptp(weights) == 0 else "wmean"
     # VIP's trimmed mean keeps 50 frames, and picks the highest values when there are fewer.
@@ -60,7 +69,9 @@ def collapse(cube: np.ndarray, mode: str, weights: np.ndarray | None = None) -> 
     rows = np.array_split(
         np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25
     )  # VIP copies what it gets
-    parts = [cube_collapse(cube[:, r[0] : r[-1] + 1], mode, kept, single) for r in rows if len(r)]
+    parts = [
+        _vip().cube_collapse(cube[:, r[0] : r[-1] + 1], mode, kept, single) for r in rows if len(r)
+    ]
     return np.concatenate(parts)
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from astropy.table import Table
-from tqdm.auto import tqdm
+from tqdm import tqdm
 
 from ..atomic import PathLike, safe_name
 from ..checks import check_choice, warn
