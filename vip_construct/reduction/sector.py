@@ -157,7 +157,8 @@ def _shrinkage(
     steps = np.linspace(at.min(), at.max(), 64)[:, None]
     near = np.exp(-0.5 * ((steps - at) / (0.4 * fwhm + 0.08 * steps)) ** 2) + 1e-300
     profile = np.maximum(near @ responses / near.sum(axis=1), floor)
-    return np.interp(radii(shape), steps.ravel(), profile).astype(np.float32)
+    # Nearer the star, undoing more would spill its steep noise into apertures further out.
+    return np.interp(np.maximum(radii(shape), 3 * fwhm), steps.ravel(), profile).astype(np.float32)
 
 
 def reduce_sector(
