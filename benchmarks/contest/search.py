@@ -1,0 +1,109 @@
+"""Tune a method on a sequence, then score it. Each reduction is kept, so a run can resume."""
+
+import contextlib
+import hashlib
+import io
+import json
+import warnings
+
+import numpy as np
+
+from vip_construct.data.atomic import write_text
+
+from .methods import METHODS
+from .scoring import score_ring
+from .trials import INJECTIONS
+
+_TUNING_INJECTIONS = 3
+
+
+@contextlib.contextmanager
+def quietly():
+    sink = io.StringIO()
+    with (
+        warnings.catch_warnings(),
+        contextlib.redirect_stdout(sink),
+        contextlib.redirect_stderr(sink),
+    ):
+        warnings.simplefilter("ignore")
+        yield
+
+
+def read_maps(folder, name, setting, case, pixels):
+    """Each map's values at `pixels`. A setting that the method refuses gives no maps."""
+    inputs = (repr(sorted(setting.items())).encode(), case.cube, case.angles, case.psf, pixels)
+    key = hashlib.sha256(b"".join(np.asarray(part).tobytes() for part in inputs)).hexdigest()
+    path = folder / name / f"{key[:20]}.json"
+    if not path.exists():
+        record = {"setting": setting, "maps": {}}
+        try:
+            with quietly():
+                maps = METHODS[name].call(case, tuple(pixels), **setting)
+            record["maps"] = {k: np.nan_to_num(v[*pixels]).tolist() for k, v in maps.items()}
+        except (ValueError, RuntimeError, TypeError, IndexError) as error:
+            if not setting:
+                raise
+            record["refused"] = repr(error)
+        path.parent.mkdir(parents=True, exist_ok=True)
+        write_text(path, json.dumps(record))
+    return {label: np.array(v) for label, v in json.loads(path.read_text())["maps"].items()}
+
+
+def _best_by_ring(folder, name, setting, contest, injections):
+    """For each ring, the score of the best of this setting's maps; None if it was refused."""
+    sides = np.array([contest.side(injection) for injection in injections])
+    runs = [contest.empty(side) for side in range(sides.max() + 1)]
+    empty = [read_maps(folder, name, setting, *run) for run in runs]
+    if not all(empty):
+        return None
+    injected = [read_maps(folder, name, setting, *contest.injected(i)) for i in injections]
+    if not all(injected):
+        return None
+    fluxes = np.array([contest.planets(injection)[1] for injection in injections])
+    options = "".join(f"{option}={value}, " for option, value in setting.items())
+    scores = []
+    for label in empty[0]:
+        rings, under = zip(*(contest.split(maps[label]) for maps in empty), strict=True)
+        before = np.array(under)[sides, injections]
+        after = np.array([maps[label] for maps in injected])
+        noises = [np.array(noise) for noise in zip(*rings, strict=True)]
+        scores.append(
+            [
+                score_ring(noise, sides, before[:, r], after[:, r], fluxes[:, r], options + label)
+                for r, noise in enumerate(noises)
+            ]
+        )
+    return _best(scores)
+
+
+def _best(scores):
+    return [min(ring, key=lambda score: score.limit) for ring in zip(*scores, strict=True)]
+
+
+def _shortlist(folder, name, contest):
+    """Vary one option at a time. Keep the best setting for the inner rings, and for the outer."""
+    method, tried = METHODS[name], []
+    injections = np.arange(_TUNING_INJECTIONS) * len(contest.signs)
+
+    def cost(setting):
+        scores = _best_by_ring(folder, name, setting, contest, injections)
+        limits = [score.limit for score in scores] if scores else np.inf
+        tried.append((setting, np.log(np.minimum(limits / contest.pca_limits, 30))))
+        return tried[-1][1].sum()
+
+    best = method.start
+    for option, values in method.choices.items():
+        best = min(({**best, option: value} for value in values), key=cost)
+    halves = np.array_split(np.arange(len(contest.pca_limits)), 2)
+    return [min(tried, key=lambda t: t[1][h].sum())[0] for h in halves] if tried else [best]
+
+
+def run(folder, name, contest):
+    """The method's best `RingScore` in each ring, chosen with hindsight."""
+    scores = [
+        _best_by_ring(folder, name, setting, contest, np.arange(INJECTIONS))
+        for setting in _shortlist(folder, name, contest)
+    ]
+    if not any(scores):
+        raise RuntimeError(f"{name} refused every setting on {contest.name}: see {folder / name}.")
+    return _best(filter(None, scores))
