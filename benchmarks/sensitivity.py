@@ -13,7 +13,8 @@ from limits import apertures, limits, tuned_pca
 from scipy.stats import gmean
 
 import vip_construct as vc
-from vip_construct.reduction import dense, pipeline
+from vip_construct.reduction import pipeline
+from vip_construct.reduction.dense.predict import pretrained
 
 
 def _matched_filter(_weights):
@@ -30,9 +31,9 @@ def _measured_only(_weights):
 
 NETWORKS = {
     "no network": _matched_filter,
-    "pretrained alone": lambda weights: dense.pretrained(weights, adapt=False),
+    "pretrained alone": lambda weights: pretrained(weights, adapt=False),
     "adaptation alone": _measured_only,
-    "both": dense.pretrained,
+    "both": pretrained,
 }
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator
-from typing import ParamSpec, TypeVar
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any, ParamSpec, TypeVar
 
 from .data.checks import suggestion
 
@@ -43,6 +43,13 @@ def check_keywords(function: Callable[..., object], keywords: Iterable[str]) -> 
         if name not in known:
             advice = f" {_PCA_KEYWORDS[name]}" if name in _PCA_KEYWORDS else suggestion(name, known)
             raise TypeError(f"{function.__name__}() has no argument {name!r}.{advice}")
+
+
+def with_defaults(function: Callable[..., object], keywords: Mapping[str, Any]) -> dict[str, Any]:
+    """`keywords`, checked, and the defaults of `function` for the rest."""
+    check_keywords(function, keywords)
+    parameters = inspect.signature(function).parameters.values()
+    return {p.name: p.default for p in parameters if p.default is not p.empty} | dict(keywords)
 
 
 def known_keywords_only(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:

@@ -4,14 +4,13 @@ from __future__ import annotations
 
 import copy
 import functools
-import inspect
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._calling import check_keywords, known_keywords_only, progress
+from ._calling import known_keywords_only, progress, with_defaults
 from .reduction import pipeline
 from .reduction.job import Job, check_arguments
 from .reduction.maps import Maps
@@ -157,7 +156,11 @@ def construct_maps(
     Maps
         ``.frame``, ``.detection``, ``.flux``, ``.flux_error``, ``.snr`` and more.
     """
-    job = _job(locals())
+    return reduce_to_maps(_job(locals()), verbose, full_output)
+
+
+def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
+    """`construct_maps` for arguments that have been checked."""
     for name, mode in (("collapse", job.collapse), ("collapse_ifs", job.collapse_ifs)):
         if mode in ("sum", "max", "absmean"):
             raise ValueError(f"{name} must be a mean or a median for maps of flux, got {mode!r}.")
@@ -177,10 +180,7 @@ def construct_maps(
 
 def checked_job(cube: Any, angle_list: Any, **options: Any) -> Job:
     """Check the arguments of `construct_adi`, and fill in its defaults, without reducing."""
-    check_keywords(construct_adi, options)
-    arguments = inspect.signature(construct_adi).bind(cube, angle_list, **options)
-    arguments.apply_defaults()
-    return _job(arguments.arguments)
+    return _job(with_defaults(construct_adi, options) | {"cube": cube, "angle_list": angle_list})
 
 
 def _job(arguments: dict[str, Any]) -> Job:

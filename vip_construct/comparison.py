@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from ._calling import check_keywords
 from .adi import construct_adi
-from .analysis.algorithm import pca_baseline
-from .analysis.contrast import Rival, measure_contrasts
+from .analysis.baseline import pca_baseline
+from .analysis.contrast import Rival, measure_contrast, measure_contrasts
 from .analysis.inputs import checked_sequence
 from .plots import plot_contrast
 
@@ -50,7 +50,12 @@ def compare_contrast(
         ConStruct's, so above 1 where ConStruct sees fainter.
     figure : matplotlib.figure.Figure
     """
-    check_keywords(measure_contrasts, settings)
+    check_keywords(measure_contrast, settings)
+    if misplaced := {"algo", "algo_options"} & set(settings):
+        raise TypeError(
+            f"compare_contrast() has no argument {min(misplaced)!r}. Use rivals, or "
+            "construct_options."
+        )
     if rivals is None:
         cube, angles, fwhm = checked_sequence(cube, angle_list, fwhm)
         rivals, angle_list = {"pca_annular": pca_baseline(angles, fwhm)}, angles * units.deg

@@ -8,7 +8,7 @@ import warnings
 
 import numpy as np
 
-from vip_construct.data.atomic import write_text
+from vip_construct.data.files.atomic import write_text
 
 from .methods import METHODS
 from .scoring import score_ring

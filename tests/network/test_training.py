@@ -6,9 +6,10 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
-from vip_construct.network import dense, fitting
-from vip_construct.network.dense_samples import sample_zones
-from vip_construct.network.sector_samples import sample_sectors
+from vip_construct.network import fitting
+from vip_construct.network.dense import model as dense
+from vip_construct.network.dense.samples import sample_zones
+from vip_construct.network.sector.samples import sample_sectors
 
 TOY = {"width": 2, "depth": 1, "n_samples": 200, "epochs": 2, "verbose": False}
 

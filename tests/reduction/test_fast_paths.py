@@ -7,8 +7,9 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from vip_construct.data import geometry, psf, sectors
-from vip_construct.network.kernels import Turn, kernels
-from vip_construct.reduction import aperture, convolution, noise, ridge
+from vip_construct.network.dense.kernels import Turn, kernels
+from vip_construct.reduction import aperture, noise, ridge
+from vip_construct.reduction.dense import convolution
 
 from ..helpers import aperture as exact_aperture
 from ..helpers import vip_snr, with_planets

@@ -6,7 +6,7 @@ import pytest
 import vip_construct as vc
 from vip_construct.data import sectors
 from vip_construct.network.models import predictor
-from vip_construct.reduction.sector import BATCH, inpaint
+from vip_construct.reduction.sector.predict import BATCH, inpaint
 
 from ..helpers import aperture, peak_offset, reversed_, value_at, vip_snr, with_planets
 

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
 import inspect
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -12,8 +12,7 @@ import numpy as np
 
 from .._calling import check_keywords
 from ..adi import construct_adi, construct_maps
-from ..data.checks import ConstructWarning
-from ..data.geometry import rotation_span
+from ..data.checks import already_warned
 from ..reduction.aperture import aperture_sums
 
 
@@ -52,17 +51,13 @@ class Algorithm:
 
     def __call__(self, cube: np.ndarray, angles: np.ndarray, repeat: bool = False) -> Any:
         """Reduce. A `repeat` on much the same data does not warn of them again."""
-        with warnings.catch_warnings():
-            if repeat:
-                warnings.simplefilter("ignore", ConstructWarning)
+        with already_warned() if repeat else contextlib.nullcontext():
             return self.function(cube=cube, angle_list=angles, **self.options)
 
     def statistic(
         self, cube: np.ndarray, angles: np.ndarray, fwhm: float, repeat: bool = False
     ) -> np.ndarray:
-        """The map to search: a result's ``detection`` if it has one, else the frame's aperture
-        sums.
-        """
+        """The map to search: a result's ``detection`` if it has one, else aperture sums."""
         result = self(cube, angles, repeat)
         image = np.asarray(getattr(result, "detection", result))
         if image.shape != cube.shape[-2:]:
@@ -72,20 +67,3 @@ class Algorithm:
             )
         image = np.nan_to_num(image.astype(float))
         return image if hasattr(result, "detection") else aperture_sums(image, fwhm)
-
-
-def pca_baseline(angles: np.ndarray, fwhm: float) -> tuple[Callable[..., Any], dict[str, Any]]:
-    """VIP's ``pca_annular`` and options with which it is usually run on such a sequence.
-
-    Frames are excluded for rotation only where that leaves a library at every radius.
-    """
-    from vip_hci.psfsub import pca_annular
-
-    options: dict[str, Any] = {
-        "ncomp": int(np.clip(len(angles) // 4, 1, 10)),
-        "asize": max(5, round(fwhm)),
-        "imlib": "opencv",
-    }
-    if len(angles) < 30 or rotation_span(angles) < 50:
-        options |= {"delta_rot": 0, "scaling": "temp-mean", "collapse": "mean"}
-    return pca_annular, options

@@ -9,11 +9,10 @@ from astropy import units
 from astropy.table import QTable
 from scipy import ndimage, special
 
-from ..data.checks import check_number
+from ..data.checks import as_plate_scale, check_number
 from ..data.geometry import offsets
 from ..data.psf import refine_peak
 from ..reduction.maps import Maps
-from .contrast import as_plate_scale
 
 # What the method itself leaves uncertain, however bright the source; see docs/maps.md.
 _POSITION_FLOOR = 0.02  # FWHM

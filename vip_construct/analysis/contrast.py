@@ -1,20 +1,20 @@
-"""Contrast curves: the paper's, and VIP's with the right settings."""
+"""The paper's contrast curve, for one algorithm or several."""
 
 from __future__ import annotations
 
-import inspect
 from collections.abc import Callable, Mapping, Sequence
+from types import SimpleNamespace
 from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.table import QTable, vstack
 
-from .._calling import check_keywords
+from .._calling import with_defaults
 from ..adi import construct_adi
 from ..data import checks
-from ..data.atomic import PathLike
-from ..data.geometry import central, largest_radius, to_polar
+from ..data.files.atomic import PathLike
+from ..data.geometry import largest_radius, to_polar
 from ..data.psf import source_cube
 from .algorithm import Algorithm
 from .injection import Bench, Limits, free_azimuths, measure_limits
@@ -23,18 +23,6 @@ from .photometry import scaled_star_flux, star_template
 from .study import Study
 
 Rival = tuple[Callable[..., Any], Mapping[str, Any] | None]
-
-
-def as_plate_scale(plate_scale: Any) -> float | None:
-    """Arcseconds per pixel, from a number in that unit or a Quantity."""
-    if hasattr(plate_scale, "unit"):
-        per_pixel = plate_scale.unit.is_equivalent(units.arcsec / units.pix)
-        plate_scale = (plate_scale * (units.pix if per_pixel else 1)).to_value(units.arcsec)
-    return (
-        None
-        if plate_scale is None
-        else checks.check_number("plate_scale", plate_scale, 1e-5, 2, "arcsec per pixel")
-    )
 
 
 def _table(
@@ -48,11 +36,8 @@ def _table(
         table["contrast_std"] = limits.spread / star_flux
         with np.errstate(invalid="ignore"):
             table["delta_mag"] = -2.5 * np.log10(limits.flux / star_flux) * units.mag
-    table["flux"], table["flux_std"], table["threshold"] = (
-        limits.flux,
-        limits.spread,
-        limits.threshold,
-    )
+    table["flux"], table["flux_std"] = limits.flux, limits.spread
+    table["threshold"] = limits.threshold
     return table
 
 
@@ -79,48 +64,31 @@ def default_radii(first: float, last: float, fwhm: float) -> list[float]:
 
 
 def measure_contrasts(
-    cube: Any,
-    angle_list: Any,
-    fwhm: float,
-    algorithms: Mapping[str, Rival],
-    *,
-    psf: Any = None,
-    star_flux: float | None = None,
-    exposure_ratio: float = 1.0,
-    plate_scale: Any = None,
-    radii: Sequence[float] | None = None,
-    n_azimuths: int = 6,
-    sigma: float = 5.0,
-    small_sample: bool = True,
-    companions: Sequence[Sequence[float]] = (),
-    checkpoint: PathLike | None = None,
-    client: Any = None,
-    verbose: bool = True,
+    cube: Any, angle_list: Any, fwhm: float, algorithms: Mapping[str, Rival], **settings: Any
 ) -> QTable:
     """`measure_contrast` for named (function, options) pairs, on the same fake planets."""
+    given = SimpleNamespace(**with_defaults(measure_contrast, settings))
     frames, angles, fwhm = checked_sequence(cube, angle_list, fwhm)
-    template = (
-        star_template(frames, fwhm) if psf is None else checks.as_psfs(psf, np.array([fwhm]))[0]
-    )
-    star, scale = (
-        scaled_star_flux(star_flux, psf, fwhm, exposure_ratio),
-        as_plate_scale(plate_scale),
-    )
-    n_azimuths, sigma = (
-        checks.check_count("n_azimuths", n_azimuths, 2, 360),
-        checks.check_number("sigma", sigma, 1, 10),
-    )
-    known = as_positions("companions", companions, frames.shape, (2, 3))
+    if given.psf is None:
+        template = star_template(frames, fwhm)
+    else:
+        template = checks.as_psfs(given.psf, np.array([fwhm]))[0]
+    star = scaled_star_flux(given.star_flux, given.psf, fwhm, given.exposure_ratio)
+    scale = checks.as_plate_scale(given.plate_scale)
+    n_azimuths = checks.check_count("n_azimuths", given.n_azimuths, 2, 360)
+    sigma = checks.check_number("sigma", given.sigma, 1, 10)
+    radii = _radii(given.radii, frames.shape, fwhm)
+    known = as_positions("companions", given.companions, frames.shape, (2, 3))
+
     subtracted = [(*to_polar(frames.shape, c[0], c[1]), c[2]) for c in known if len(c) == 3]
     frames -= source_cube(frames.shape, angles, template, subtracted)
     methods = {name: Algorithm.of(*rival, fwhm, template) for name, rival in algorithms.items()}
     if not all(method.is_construct for method in methods.values()):
         frames, angles = for_vip(frames, angles, fwhm)
-    bench = Bench(frames, -angles, template, fwhm, _radii(radii, frames.shape, fwhm), methods)
+    bench = Bench(frames, -angles, template, fwhm, radii, methods)
     free = free_azimuths(bench, [c for c in known if len(c) == 2])
-    limits = measure_limits(
-        bench, Study(bench, checkpoint, client, verbose), free, n_azimuths, sigma, small_sample
-    )
+    study = Study(bench, given.checkpoint, given.client, given.verbose)
+    limits = measure_limits(bench, study, free, n_azimuths, sigma, given.small_sample)
 
     if star is not None and star < min(limit.flux.min() for limit in limits.values()):
         checks.warn(
@@ -132,7 +100,7 @@ def measure_contrasts(
     for name, table in zip(limits, tables, strict=True):
         table.add_column(name, name="algorithm", index=0)
     combined = vstack(tables)
-    combined.meta.update(sigma=sigma, small_sample=bool(small_sample), fwhm=fwhm)
+    combined.meta.update(sigma=sigma, small_sample=bool(given.small_sample), fwhm=fwhm)
     return combined
 
 
@@ -207,75 +175,4 @@ def measure_contrast(
         algorithms={getattr(algo, "__name__", "algo"): (algo, algo_options)}, **settings
     )
     table.remove_column("algorithm")
-    return table
-
-
-def vip_contrast_curve(
-    cube: Any,
-    angle_list: Any,
-    fwhm: Any,
-    *,
-    psf: Any,
-    star_flux: Any,
-    plate_scale: Any = None,
-    **options: Any,
-) -> QTable:
-    """VIP's ``contrast_curve`` of `construct_adi`, with planets injected near the limit.
-
-    By default VIP injects at 100 sigma and only 3 px apart. ConStruct takes such a row of planets
-    for a radial speckle and removes it, so here they are near the limit and 3 FWHM apart.
-
-    Parameters
-    ----------
-    cube : array, shape (frames, y, x) or (channels, frames, y, x)
-    angle_list : array, shape (frames,)
-        Degrees. They are not reversed, so subtract or avoid known companions (``wedge``).
-    fwhm : float or array, shape (channels,)
-    psf : array, shape (k, l) or (channels, k, l)
-        At any scale. It is injected, and given to `construct_adi`.
-    star_flux : float
-        The star's flux in an aperture one FWHM across, scaled to the cube's exposure.
-    plate_scale : float or Quantity, optional
-        Arcseconds per pixel.
-    **options
-        For ``contrast_curve`` (``nbranch``, ``sigma``, ...) or `construct_adi` (``method``, ...).
-
-    Returns
-    -------
-    astropy.table.QTable
-        ``separation_px``, ``separation_arcsec``, ``contrast`` (small-sample corrected),
-        ``delta_mag``, ``contrast_gaussian`` and ``throughput``.
-    """
-    from vip_hci.metrics import contrast_curve
-
-    check_keywords(construct_adi, set(options) - set(inspect.signature(contrast_curve).parameters))
-    frames = np.ma.filled(checks.as_cube(cube).astype(np.float32), np.nan)
-    fwhms = checks.as_fwhms(fwhm, len(frames) if frames.ndim == 4 else 1)
-    psfs, scale = np.array(checks.as_psfs(psf, fwhms)), as_plate_scale(plate_scale)
-    psfs = central(psfs, round(3 * np.median(fwhms)) // 2)  # as VIP cuts what it injects
-    template, width = (psfs, fwhms) if frames.ndim == 4 else (psfs[0], float(fwhms[0]))
-    defaults = {
-        "fc_snr": options.get("sigma", 5),
-        "nbranch": 3,
-        "noise_sep": None,
-        "smooth": False,
-        "inner_rad": 2,
-        "plot": False,
-        "verbose": False,
-        "imlib": "opencv",
-        "nproc": 1,
-    }
-    curve = contrast_curve(
-        frames, checks.as_angles(angle_list, frames.shape[-3]), template, width, scale or 1.0,
-        checks.check_number("star_flux", star_flux, 1e-300), construct_adi, psf=template,
-        **(defaults | options | {"student": True, "full_output": False}),
-    )  # fmt: skip
-    table = QTable({"separation_px": curve["distance"].to_numpy() * units.pix})
-    if scale is not None:
-        table["separation_arcsec"] = table["separation_px"].value * scale * units.arcsec
-    table["contrast"] = curve["sensitivity_student"].to_numpy()
-    table["delta_mag"] = -2.5 * np.log10(table["contrast"].value) * units.mag
-    table["contrast_gaussian"] = curve["sensitivity_gaussian"].to_numpy()
-    table["throughput"] = curve["throughput"].to_numpy()
-    table.meta.update(sigma=options.get("sigma", 5), small_sample=True)
     return table

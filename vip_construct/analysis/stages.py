@@ -11,7 +11,7 @@ from ..adi import checked_job
 from ..data import sectors
 from ..network.models import predictor
 from ..reduction.ridge import residual_operator
-from ..reduction.sector import design_matrix, inpaint
+from ..reduction.sector.predict import design_matrix, inpaint
 from .inputs import as_positions
 
 

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from ..data.archive_file import read_arrays, write_arrays
-from ..data.atomic import PathLike
+from ..data.files.atomic import PathLike
+from ..data.files.versioned import read_arrays, write_arrays
 from ..network.fingerprint import fingerprint
 
 FORMAT_VERSION = 1

@@ -4,10 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import difflib
+import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ import numpy as np
 
 from .geometry import rotation_span
 from .psf import airy, normalized
+from .repair import fill_holes
 
 MIN_FRAMES = 3
 FWHM_RANGE = (1.5, 30.0)
@@ -26,12 +28,18 @@ class ConstructWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `ConstructWarning` that points at the caller's own line."""
-    import inspect
-
     package, level, frame = str(Path(__file__).parents[1]) + os.sep, 1, inspect.currentframe()
     while frame is not None and frame.f_code.co_filename.startswith(package):
         level, frame = level + 1, frame.f_back
     warnings.warn(message, ConstructWarning, stacklevel=level)
+
+
+@contextlib.contextmanager
+def already_warned() -> Iterator[None]:
+    """Silence `ConstructWarning`, for a repeat on much the same data."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConstructWarning)
+        yield
 
 
 def suggestion(word: object, choices: Collection[str]) -> str:
@@ -141,6 +149,16 @@ def as_angles(angle_list: Any, n_frames: int) -> np.ndarray:
     return angles
 
 
+def as_plate_scale(plate_scale: Any) -> float | None:
+    """Arcseconds per pixel, from a number in that unit or a Quantity. None stays None."""
+    if plate_scale is None:
+        return None
+    if hasattr(plate_scale, "unit"):
+        per_pixel = plate_scale.unit.is_equivalent("arcsec / pix")
+        plate_scale = plate_scale.to_value("arcsec / pix" if per_pixel else "arcsec")
+    return check_number("plate_scale", plate_scale, 1e-5, 2, "arcsec per pixel")
+
+
 def check_rotation(angles: np.ndarray, fwhm: float, radius_out: float) -> None:
     """Refuse a sequence that does not turn, and warn of one that hardly does."""
     span = rotation_span(angles)
@@ -153,8 +171,7 @@ def check_rotation(angles: np.ndarray, fwhm: float, radius_out: float) -> None:
     if travel < 0.5:
         warn(
             f"With {span:.2f} degrees of rotation a planet moves only {travel:.2f} FWHM at the "
-            "outer "
-            "radius, and subtracts most of itself. Reference frames (cube_ref) would help."
+            "outer radius, and subtracts most of itself. Reference frames (cube_ref) would help."
         )
 
 
@@ -183,8 +200,6 @@ def as_psfs(psf: Any, fwhms: np.ndarray) -> list[np.ndarray]:
             f"psf must be at least 2 FWHM ({2 * fwhms.max():.0f} px) wide, got shape "
             f"{stamps.shape}."
         )
-    from .repair import fill_holes
-
     stamps = np.broadcast_to(stamps, (len(fwhms), *stamps.shape[-2:]))
     return [normalized(fill_holes(stamp), fwhm) for stamp, fwhm in zip(stamps, fwhms, strict=True)]
 

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from .atomic import PathLike
 from .checks import FWHM_RANGE, as_cube, check_number
-from .files import is_array_file, natural_order, read_cube, read_header
+from .files.arrays import is_array_file, natural_order, read_cube, read_header
+from .files.atomic import PathLike
 from .repair import repair
 from .sequence import ADISequence
 

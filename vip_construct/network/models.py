@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.atomic import PathLike
-from .dense import build_dense, weight_shapes
+from ..data.files.atomic import PathLike
+from .dense.model import build_dense, weight_shapes
 from .runtime import tensorflow
-from .unet import build_unet, unet_shapes
+from .sector.model import build_unet, unet_shapes
 from .weights import Weights, read_weights, write_weights
 
 

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from .._version import __version__
-from ..data.atomic import PathLike
 from ..data.checks import check_count, check_number
+from ..data.files.atomic import PathLike
 from ..data.library import Library
 from ..data.sequence import ADISequence
-from .dense import build_dense
-from .dense_samples import sample_zones
+from .dense.model import build_dense
+from .dense.samples import sample_zones
 from .fitting import Recipe, fit
 from .models import as_weights, describe, to_keras
 from .runtime import tensorflow
-from .sector_samples import sample_sectors
-from .unet import build_unet
+from .sector.model import build_unet
+from .sector.samples import sample_sectors
 
 _HUBER_DELTA = 0.1  # in units of a square's range
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from ..data.archive_file import read_arrays, write_arrays
-from ..data.atomic import PathLike
 from ..data.checks import suggestion
-from ..data.download import fetch, verify
+from ..data.files.atomic import PathLike
+from ..data.files.download import fetch, verify
+from ..data.files.versioned import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
 KINDS = ("dense", "sector")

@@ -21,7 +21,7 @@ from ..data.observation import (
 from ..network.models import as_weights, is_keras
 from ..network.weights import KINDS
 from .combine import COLLAPSES, IMLIBS, INTERPOLATIONS, Derotation
-from .sector import Layout
+from .sector.predict import Layout
 
 DEFAULT_ALPHA = {"dense": 0.2, "sector": 0.1}
 

@@ -15,13 +15,13 @@ from ..data.psf import aperture
 from ..network.models import predictor
 from .aperture import aperture_sums, undo_aperture
 from .combine import along_tracks, collapse
-from .dense import pretrained, reduce_dense
+from .dense.predict import pretrained, reduce_dense
 from .job import Channel, Job
 from .noise import evenness
-from .probes import measured_throughput
 from .residuals import Residuals
-from .sector import reduce_sector
-from .sources import Removed, peak_of, reduce_without_sources
+from .sector.calibration import measured_throughput
+from .sector.predict import reduce_sector
+from .sources.removal import Removed, peak_of, reduce_without_sources
 from .spectral import subtract_other_channels
 from .threads import serial_blas
 

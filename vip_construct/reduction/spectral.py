@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from ..data.geometry import radii
-from ..network.zones import groups
+from ..network.dense.zones import groups
 from .ridge import residual_operator
 
 _ALPHA = 0.02  # of a channel's variance

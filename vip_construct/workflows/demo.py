@@ -5,13 +5,13 @@ from __future__ import annotations
 import numpy as np
 
 from ..adi import construct_maps
+from ..analysis.baseline import pca_frame
 from ..analysis.snr import source_snr
-from ..data.atomic import PathLike
-from ..data.files import write_fits
-from ..data.simulate import simulate_sequence
+from ..data.files.arrays import write_fits
+from ..data.files.atomic import PathLike
+from ..data.simulation.sequences import simulate_sequence
 from ..plots import plot_maps
 from .output import Output
-from .reduce import pca_frame
 
 _PLANET = (16.0, 50.0, 4e-4)  # radius px, theta deg, contrast
 

@@ -8,13 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from ..analysis.contrast import as_plate_scale
 from ..analysis.photometry import measure_fwhm, scaled_star_flux
 from ..data import checks
-from ..data.angle_files import read_angles
-from ..data.atomic import PathLike
 from ..data.centering import cut_out, find_star, room_about
-from ..data.files import read_cube, read_header, read_image
+from ..data.files.angles import read_angles
+from ..data.files.arrays import read_cube, read_header, read_image
+from ..data.files.atomic import PathLike
 from ..data.repair import static_frame
 from ..data.sequence import ADISequence
 
@@ -130,6 +129,8 @@ def load_sequence(
         star_flux=scaled_star_flux(
             star_flux, image if frames.ndim == 3 else None, width, exposure_ratio
         ),
-        plate_scale=as_plate_scale(header.get("PLATESCL") if plate_scale is None else plate_scale),
+        plate_scale=checks.as_plate_scale(
+            header.get("PLATESCL") if plate_scale is None else plate_scale
+        ),
         name=name or str(header.get("OBJECT") or "").strip() or Path(cube).name,
     )

@@ -8,11 +8,11 @@ from typing import Any
 
 from .._calling import check_keywords
 from .._version import __version__
-from ..data.atomic import PathLike
-from ..data.files import write_fits
+from ..data.files.arrays import write_fits
+from ..data.files.atomic import PathLike
+from ..data.files.text import write_csv
 from ..data.nirc2.preparation import PreparedNIRC2, prepare_nirc2
 from ..data.nirc2.sorting import LogEntry
-from ..data.text_tables import write_csv
 from .output import Output, noted_warnings
 
 

@@ -19,9 +19,9 @@ from ..adi import construct_maps
 from ..analysis.inputs import as_positions
 from ..analysis.snr import source_snr
 from ..data import checks
-from ..data.atomic import PathLike, write_text
+from ..data.files.atomic import PathLike, write_text
+from ..data.files.text import write_csv
 from ..data.geometry import rotation_span
-from ..data.text_tables import write_csv
 from ..network.fingerprint import fingerprint
 from ..plots import plot_snr_comparison
 from ..report import render

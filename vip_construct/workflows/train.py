@@ -10,9 +10,9 @@ from tqdm import tqdm
 
 from .._calling import check_keywords
 from ..data import checks
-from ..data.atomic import PathLike
+from ..data.files.atomic import PathLike
 from ..data.library import Library
-from ..data.simulate import simulate_library
+from ..data.simulation.sequences import simulate_library
 from ..network.models import as_weights, save_model
 from ..network.training import train_dense, train_sector
 from .nirc2 import nirc2_files

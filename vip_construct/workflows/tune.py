@@ -7,9 +7,11 @@ import json
 from collections.abc import Callable
 from typing import Any
 
-from ..analysis.tuning import best_settings, tune_construct, tune_pca
-from ..data.atomic import PathLike, write_text
-from ..data.text_tables import write_table
+from ..analysis.tuning.construct import tune_construct
+from ..analysis.tuning.pca import tune_pca
+from ..analysis.tuning.table import best_settings
+from ..data.files.atomic import PathLike, write_text
+from ..data.files.text import write_table
 from ..plots import plot_tuning
 from .loading import load_sequence
 from .output import Output

@@ -12,8 +12,8 @@ from typing import Any
 from astropy.table import Table
 from tqdm import tqdm
 
-from ..atomic import PathLike, safe_name
 from ..checks import check_choice, warn
+from ..files.atomic import PathLike, safe_name
 from ..nirc2.headers import band_of, plain_name
 from .transport import Archive, ArchiveError, quoted
 

@@ -15,7 +15,7 @@ from typing import Any, TypeVar
 import requests
 from urllib3.exceptions import HTTPError
 
-from ..files import read_image
+from ..files.arrays import read_image
 
 SERVER = "https://koa.ipac.caltech.edu/"
 _SAFE_NAME = re.compile(r"[A-Za-z0-9][\w.+-]{0,120}", re.ASCII)

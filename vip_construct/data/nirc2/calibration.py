@@ -12,7 +12,7 @@ from astropy.nddata import CCDData
 from scipy import ndimage
 
 from ..checks import warn
-from ..files import read_image
+from ..files.arrays import read_image
 from .headers import Exposure
 
 _MOST_PER_MASTER = 15

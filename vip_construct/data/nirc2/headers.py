@@ -10,7 +10,7 @@ from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
-from ..files import read_header
+from ..files.arrays import read_header
 
 _LATITUDE = math.radians(19.82525)
 _SIDEREAL_DEGREES_PER_SECOND = 360 / 86164.0905

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 from tqdm import tqdm
 
-from ..atomic import PathLike
 from ..centering import cut_out, find_star, room_about
 from ..checks import MIN_FRAMES, check_count, check_memory, check_number, warn
+from ..files.atomic import PathLike
 from ..geometry import pixel_grid, radii, unwrapped
 from ..psf import aperture_flux, fit_gaussian
 from ..repair import fill_holes

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 from ..checks import MIN_FRAMES, warn
-from ..files import is_array_file, natural_order, read_image
+from ..files.arrays import is_array_file, natural_order, read_image
 from .headers import Exposure, plain_name
 
 _LONGEST_NIGHT = 14 * 3600
@@ -39,6 +39,7 @@ def read_folder(folder: Path) -> tuple[list[Exposure], dict[Path, LogEntry]]:
         try:
             exposure = Exposure.read(path)
             if exposure.kind != "other":
+                # Read now, so that a truncated file is found before any long work.
                 digest = hash(read_image(path).tobytes())
         except ValueError as error:
             entry.note = str(error)

@@ -6,9 +6,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data import sectors
-from ..data.geometry import largest_radius
-from ..data.sequence import ADISequence
+from ...data import sectors
+from ...data.geometry import largest_radius
+from ...data.sequence import ADISequence
 
 
 def _draw_shape(fwhm: float, rng: np.random.Generator) -> tuple[float, float]:

@@ -14,8 +14,8 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from ..runtime import tensorflow
 from .kernels import orders
-from .runtime import tensorflow
 from .zones import LOADING
 
 _PROBE_LOADING = 1e-3  # steadies the conditional variances that the perceptron reads

@@ -7,9 +7,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy import fft, ndimage
 
-from ..data.geometry import central
-from ..network.zones import Speckles
-from .aperture import round_trip
+from ...data.geometry import central
+from ...network.dense.zones import Speckles
+from ..aperture import round_trip
 
 _AZIMUTHS = 5
 

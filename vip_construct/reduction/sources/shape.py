@@ -5,9 +5,9 @@ from __future__ import annotations
 import cv2
 import numpy as np
 
-from ..data.geometry import central, radii, to_polar
-from ..data.observation import Observation
-from ..data.psf import add_track, aperture_flux
+from ...data.geometry import central, radii, to_polar
+from ...data.observation import Observation
+from ...data.psf import add_track, aperture_flux
 
 _ITERATIONS = 10
 _REACH = 4.5  # FWHM

@@ -8,12 +8,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from ..data.geometry import radii, rotation_span, to_xy
-from ..data.observation import Observation
-from ..data.psf import add_track
-from .noise import robust_scatter
-from .residuals import Residuals
-from .sources import flux_map
+from ...data.geometry import radii, rotation_span, to_xy
+from ...data.observation import Observation
+from ...data.psf import add_track
+from ..noise import robust_scatter
+from ..residuals import Residuals
+from ..sources.removal import flux_map
 
 _RUNS = 2
 _STRENGTH = 3.0  # times the ring's noise

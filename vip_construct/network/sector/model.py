@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
-from ..data.sectors import SIDE
-from .runtime import tensorflow
+from ...data.sectors import SIDE
+from ..runtime import tensorflow
 
 
 def unet_shapes(width: int, depth: int) -> list[tuple[int, ...]]:

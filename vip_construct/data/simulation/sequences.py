@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from .geometry import central, to_xy
-from .psf import FWHM_IN_LAMBDA_OVER_D, aperture_flux, source_cube
-from .sequence import ADISequence
+from ..geometry import central, to_xy
+from ..psf import FWHM_IN_LAMBDA_OVER_D, aperture_flux, source_cube
+from ..sequence import ADISequence
 
 if TYPE_CHECKING:
     from .optics import Instrument

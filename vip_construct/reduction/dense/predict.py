@@ -8,16 +8,16 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..data.geometry import radii
-from ..data.observation import Observation
-from ..network.dense import precision
-from ..network.kernels import Turn
-from ..network.zones import Speckles, Statistics, groups, measure, ring_radii
+from ...data.geometry import radii
+from ...data.observation import Observation
+from ...network.dense.kernels import Turn
+from ...network.dense.model import precision
+from ...network.dense.zones import Speckles, Statistics, groups, measure, ring_radii
+from ..residuals import Residuals
+from ..ridge import Bins, residual_operator, track_response
+from ..threads import thread_map
 from .convolution import TILE, convolve_varying
-from .dense_response import PlanetProfiles
-from .residuals import Residuals
-from .ridge import Bins, residual_operator, track_response
-from .threads import thread_map
+from .response import PlanetProfiles
 
 Network = Callable[[Statistics], np.ndarray]
 _NORM_CAP = 2.0

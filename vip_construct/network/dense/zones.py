@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from ..data.geometry import central, offsets, ring_medians
+from ...data.geometry import central, offsets, ring_medians
 from .kernels import Turn, kernels, orders
 
 _PATCHES_PER_RING = 4000

@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..data.checks import MIN_FRAMES
-from ..data.geometry import central, largest_radius
-from ..data.psf import airy
-from ..data.sequence import ADISequence
+from ...data.checks import MIN_FRAMES
+from ...data.geometry import central, largest_radius
+from ...data.psf import airy
+from ...data.sequence import ADISequence
 from .kernels import Turn
 from .zones import Speckles, measure
 

@@ -8,9 +8,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from .arrays import file_kind, image_hdus, load_npy, open_fits
 from .atomic import PathLike
-from .files import file_kind, image_hdus, load_npy, open_fits
-from .text_tables import parse_number, read_text, split_line
+from .text import parse_number, read_text, split_line
 
 _ANGLE_NAME = re.compile(
     r"ang|par_?a|derot|theta|winkel|(?<![a-z])(pas?|rot|rotation)(?![a-z])", re.IGNORECASE

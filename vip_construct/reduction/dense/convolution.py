@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
 
-from .threads import thread_map
+from ..threads import thread_map
 
 TILE = 6
 

@@ -1,4 +1,4 @@
-"""The paper's method: inpaint one polar sector at a time, then correct along time."""
+"""Inpaint each sector, and correct the prediction along time."""
 
 from __future__ import annotations
 
@@ -7,19 +7,16 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import ndimage
-from scipy.interpolate import CubicSpline
 
-from ..data import sectors
-from ..data.geometry import offsets, radii
-from ..data.observation import Observation
-from .residuals import Residuals
-from .ridge import residual_operator, track_response
+from ...data import sectors
+from ...data.geometry import offsets
+from ...data.observation import Observation
+from ..residuals import Residuals
+from ..ridge import residual_operator
+from .throughput import Probe, sectors_to_probe, throughput_map
 
 Predictor = Callable[[np.ndarray], np.ndarray]
 BATCH = 128
-_PROBES_PER_RING, _PROBE_STEPS = 6, 17
-_OFF_CENTER = 0.75  # a planet sits off the middle of most masks that serve it, and keeps less
 
 
 @dataclass(frozen=True)
@@ -79,88 +76,6 @@ def design_matrix(squares: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return np.asarray(scaled.reshape(len(scaled), -1))
 
 
-class _Probe:
-    """A faint planet stepped across one sector, to see how much of it the method takes away.
-
-    Outside the mask a planet shows in the network's prediction, which the ridge then regresses
-    on. That takes more of it than the ridge's own shrinkage does.
-    """
-
-    def __init__(
-        self,
-        observation: Observation,
-        sector: sectors.Sector,
-        squares: np.ndarray,
-        predicted: np.ndarray,
-        repaint: Callable[[np.ndarray], np.ndarray],
-    ) -> None:
-        self._observation, psf, fwhm = observation, observation.psf, observation.fwhm
-        center = complex(sector.dx, sector.dy)
-        reach = min(np.pi, (sector.size / 2 + fwhm) / abs(center))
-        steps = np.linspace(-1, 1, _PROBE_STEPS)
-        self._turns = reach * steps * np.abs(steps) ** 0.7
-        dy, dx = sector.on_detector()
-        gaps = (
-            dx + 1j * dy - center * np.exp(-1j * self._turns)[:, None] + (1 + 1j) * (len(psf) // 2)
-        )
-        planets = ndimage.map_coordinates(psf, [gaps.imag, gaps.real], mode="grid-constant")
-
-        frame, flux = (
-            len(observation.angles) // 2,
-            0.03 * (float(np.ptp(squares)) or 1.0) / psf.max(),
-        )
-        seen = repaint(
-            squares[frame] + (flux * planets).reshape(-1, *squares.shape[1:]).astype(np.float32)
-        )
-        self._in_prediction = (seen - predicted[frame]).reshape(len(planets), -1) / flux
-        inside = np.clip(fwhm / 2 - np.abs(dx + 1j * dy - center) + 0.5, 0, 1)
-        aperture = inside / (planets[_PROBE_STEPS // 2] @ inside)
-        self._in_residual = (planets - self._in_prediction) @ aperture
-        self._left = (
-            (squares - predicted).reshape(len(squares), -1)
-            @ aperture
-            / (float(np.ptp(squares)) or 1.0)
-        )
-
-    def response(self, predictors: np.ndarray, operator: np.ndarray, alpha: float) -> float:
-        """The share of a planet's aperture flux that survives the network and this ridge."""
-        coefficients = predictors.T @ (operator @ self._left) / alpha
-        profile = CubicSpline(
-            self._turns, self._in_residual - self._in_prediction @ coefficients, extrapolate=False
-        )
-        return _OFF_CENTER * track_response(
-            lambda series: series @ operator,
-            lambda turn: np.nan_to_num(profile((turn + np.pi) % (2 * np.pi) - np.pi)),
-            self._observation.angles,
-            self._observation.weights,
-            len(operator),
-        )
-
-
-def _probed(todo: Sequence[_Cell], fwhm: float) -> set[_Cell]:
-    """A few cells spread round each ring."""
-    points = np.array([complex(cell.sector.dx, cell.sector.dy) for cell in todo])
-    rings = np.where(np.abs(points) > fwhm / 2, np.rint(np.abs(points) / fwhm), -1)
-    chosen: set[_Cell] = set()
-    for ring in np.unique(rings[rings >= 0]):
-        members = np.flatnonzero(rings == ring)
-        members = members[np.argsort(np.angle(points[members]))]
-        chosen.update(todo[index] for index in members[:: -(-len(members) // _PROBES_PER_RING)])
-    return chosen
-
-
-def _shrinkage(
-    at: np.ndarray, responses: np.ndarray, shape: tuple[int, ...], fwhm: float
-) -> np.ndarray:
-    """A smooth map of the responses that were measured at the radii `at`."""
-    floor = 0.05 * np.abs(responses).mean() + 1e-12
-    steps = np.linspace(at.min(), at.max(), 64)[:, None]
-    near = np.exp(-0.5 * ((steps - at) / (0.4 * fwhm + 0.08 * steps)) ** 2) + 1e-300
-    profile = np.maximum(near @ responses / near.sum(axis=1), floor)
-    # Nearer the star, undoing more would spill its steep noise into apertures further out.
-    return np.interp(np.maximum(radii(shape), 3 * fwhm), steps.ravel(), profile).astype(np.float32)
-
-
 def reduce_sector(
     observation: Observation,
     area: np.ndarray,
@@ -174,7 +89,7 @@ def reduce_sector(
     cubes = np.zeros((len(alphas), n_science, *observation.shape), np.float32)
     hidden = sectors.mask_disc(layout.mask_radius, layout.sector_size)
     repaint = functools.partial(inpaint, hidden=hidden, predict=predict)
-    probed, measured = _probed(todo, observation.fwhm), []
+    probed, measured = sectors_to_probe([cell.sector for cell in todo], observation.fwhm), []
     dy, dx = (np.ravel(axis) for axis in offsets(observation.shape))
     for cell, squares, predicted in _predictions(observation, todo, repaint):
         to_pixels = sectors.spline_matrix(
@@ -187,8 +102,8 @@ def reduce_sector(
         predictors = design_matrix(squares, predicted)
         gram = predictors @ predictors.T
         probe = (
-            _Probe(observation, cell.sector, squares, predicted, repaint)
-            if cell in probed
+            Probe(observation, cell.sector, squares, predicted, repaint)
+            if cell.sector in probed
             else None
         )
         responses = []
@@ -202,7 +117,7 @@ def reduce_sector(
     at, *by_alpha = np.array(measured).T
     results = []
     for cube, response in zip(cubes, by_alpha, strict=True):
-        shrinkage = _shrinkage(at, response, observation.shape, observation.fwhm)
+        shrinkage = throughput_map(at, response, observation.shape, observation.fwhm)
         cube /= shrinkage
         if observation.valid is not None:
             cube *= observation.valid

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 from astropy.io import fits
 
+from ..checks import check_memory
 from .atomic import PathLike, atomic_path
-from .checks import check_memory
 
 _ARRAY_NAME = re.compile(r".*\.(fits?|fts|fz|npy)(\.(gz|bz2|fz))?", re.IGNORECASE)
 _FITS_STARTS = (b"SIMPLE ", b"\x1f\x8b", b"BZh")

@@ -14,14 +14,14 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from ..data.geometry import radii, to_polar
-from ..data.observation import Observation
-from ..data.psf import add_track, gaussian, refine_peak
-from .aperture import aperture_sums
-from .combine import quick_average, turned
-from .noise import evenness, robust_scatter
-from .residuals import Residuals
-from .source_shape import learn_shape, wing_envelope
+from ...data.geometry import radii, to_polar
+from ...data.observation import Observation
+from ...data.psf import add_track, gaussian, refine_peak
+from ..aperture import aperture_sums
+from ..combine import quick_average, turned
+from ..noise import evenness, robust_scatter
+from ..residuals import Residuals
+from .shape import learn_shape, wing_envelope
 
 _RAMP = (4.5, 6.0)  # S/N over which a source goes from left in to wholly taken out
 _SETTLED = 6.0  # S/N of a change that can stay in the residuals, to save another pass

@@ -7,7 +7,7 @@ import functools
 import numpy as np
 from scipy import special
 
-from ..data.geometry import offsets
+from ...data.geometry import offsets
 
 RADIUS = 1.9  # FWHM
 HIGHEST_FREQUENCY = 1.3  # cycles per FWHM; a telescope passes nothing finer

@@ -1,0 +1,1 @@
+"""Simulated sequences, for training and for tests."""

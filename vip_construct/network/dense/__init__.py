@@ -1,0 +1,1 @@
+"""The dense network, and what it sees of a sequence."""

@@ -1,0 +1,1 @@
+"""The dense method: one adapted kernel per pixel, then one ridge per ring."""

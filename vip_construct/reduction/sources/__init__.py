@@ -1,0 +1,1 @@
+"""Clear sources, kept out of the speckle model."""

@@ -1,0 +1,74 @@
+"""How a reduction was made, for its FITS headers and its report."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Mapping
+from typing import Any
+
+from .._version import __version__
+from ..data.files.atomic import PathLike
+from ..data.sequence import ADISequence
+from ..network.models import as_weights
+from ..reduction.job import Job
+
+_OF_JOB = ("alpha", "restore", "radius_int", "radius_out", "resolution", "collapse", "collapse_ifs")
+_INPUTS = ("cube", "angles", "psf", "cube_ref", "scale_list", "center")
+_KEYWORDS = {
+    "radius_int": "RADIN",
+    "radius_out": "RADOUT",
+    "mask_radius": "MASKRAD",
+    "sector_size": "SECTSIZE",
+    "resolution": "RESOLUTN",
+    "collapse_ifs": "COLLIFS",
+    "interpolation": "INTERPOL",
+    "weights_sha256": "WEIGHTS",
+    "plate_scale": "PLATESCL",
+    "star_flux": "STARFLUX",
+    "scale_list": "SCALES",
+    "name": "OBJECT",
+}
+
+
+def command_line(positional: list[PathLike], arguments: Mapping[str, Any]) -> str:
+    """The command line that does what the call did."""
+    words = ["vip-construct", "reduce", *map(str, positional)]
+    for name, value in arguments.items():
+        flag = name.replace("_", "-")
+        if name == "center" and isinstance(value, str):
+            words.append("--find-center")
+        elif isinstance(value, bool):
+            words.append(f"--{flag}" if value else f"--no-{flag}")
+        elif isinstance(value, list | tuple):
+            words += [f"--{flag}", *map(str, value)]
+        elif value is not None:
+            words += (
+                [f"--{flag}={value}"] if str(value).startswith("-") else [f"--{flag}", str(value)]
+            )
+    return shlex.join(words)
+
+
+def used_settings(job: Job, sequence: ADISequence, given: Mapping[str, Any]) -> dict[str, Any]:
+    """Every setting as it was used, defaults filled in."""
+    settings = {
+        "version": __version__,
+        "name": sequence.name,
+        "method": job.method,
+        "model": given.get("model") or job.method,
+        "weights_sha256": as_weights(job.model).checksum,
+        "fwhm": sequence.fwhm,
+        **{name: getattr(job, name) for name in _OF_JOB},
+        "imlib": job.derotate.imlib,
+        "interpolation": job.derotate.interpolation,
+        **(vars(job.channels[0].layout) if job.method == "sector" else {}),
+        **{name: given.get(name) for name in _INPUTS},
+        "plate_scale": sequence.plate_scale,
+        "star_flux": sequence.star_flux,
+    }
+    return {name: value for name, value in settings.items() if value is not None}
+
+
+def header_cards(settings: Mapping[str, Any], command: str) -> dict[str, Any]:
+    """The settings under keywords of at most eight letters."""
+    cards = {_KEYWORDS.get(name, name.upper()): value for name, value in settings.items()}
+    return cards | {"COMMAND": command}
