@@ -1,4 +1,4 @@
-"""How the public reductions meet their caller: keyword errors and a progress bar."""
+"""How the public reductions meet their caller: keyword errors, a warning and a progress bar."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ import inspect
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, ParamSpec, TypeVar
 
-from .data.checks import suggestion
+from .data.checks import suggestion, warn
 
 Parameters = ParamSpec("Parameters")
 Result = TypeVar("Result")
@@ -63,6 +63,25 @@ def known_keywords_only(function: Callable[Parameters, Result]) -> Callable[Para
     # VIP reads the signature with getfullargspec, which does not follow __wrapped__.
     checked.__signature__ = inspect.signature(function)  # type: ignore[attr-defined]
     return checked
+
+
+def warn_of_crowded_injections() -> None:
+    """Warn if VIP's ``throughput`` is calling, with fake planets too close to be told apart.
+
+    The pixels cannot show this: such a row of planets looks just like a broad-band speckle.
+    """
+    frame = inspect.currentframe()
+    while frame is not None and frame.f_code.co_name != "throughput":
+        frame = frame.f_back
+    if frame is None or not frame.f_globals.get("__name__", "").startswith("vip_hci"):
+        return
+    step, count, fwhm = map(frame.f_locals.get, ("noise_sep", "fc_rad_sep", "fwhm_med"))
+    if step and count and fwhm and step * count < 2 * fwhm:
+        warn(
+            f"VIP is injecting planets {step * count:g} px apart. ConStruct removes such a row as "
+            "a speckle, so the throughput and the contrast will be far too pessimistic. Use "
+            "vip_construct.vip_contrast_curve, or give VIP noise_sep=None and fc_snr=5."
+        )
 
 
 @contextlib.contextmanager

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ._calling import known_keywords_only, progress, with_defaults
+from ._calling import known_keywords_only, progress, warn_of_crowded_injections, with_defaults
 from .reduction import pipeline
 from .reduction.job import Job, check_arguments
 from .reduction.maps import Maps
@@ -112,6 +112,8 @@ def construct_adi(
     construct_maps : The same reduction, with detection, flux and S/N maps.
     """
     job = _job(locals())
+    if job.method == "dense":
+        warn_of_crowded_injections()
     cubes = pipeline.empty_cubes(job) if full_output else None
     frame = pipeline.final_frame(job, _reduce(job, verbose, for_maps=False, cubes=cubes))
     return frame if cubes is None else (*pipeline.final_cubes(job, cubes), frame)

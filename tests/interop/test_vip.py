@@ -33,6 +33,13 @@ def test_throughput_is_near_one(empty, method):
     assert np.median(found) == pytest.approx(1, abs=0.15 if method["method"] == "dense" else 0.4)
 
 
+def test_vips_crowded_default_injections_are_warned_of(empty):
+    options = {"nbranch": 1, "inner_rad": 2, "verbose": False, "imlib": "opencv"}
+    with pytest.warns(vc.ConstructWarning, match="3 px apart.*vip_contrast_curve"):
+        found = metrics.throughput(empty.cube, empty.angles, empty.psf, 4, construct_adi, **options)
+    assert np.median(found[0]) < 0.7  # if this ever fails, the warning can go
+
+
 def test_a_planet_at_vips_contrast_limit_has_about_that_snr(empty, method):
     table = vc.vip_contrast_curve(
         empty.cube,

@@ -147,3 +147,14 @@ def test_its_flux_map_is_calibrated(empty, tiny_unet, sigmas):
         change = vc.construct_maps(fake.cube, fake.angles, **options).flux - clean.flux
         shares.append(value_at(change, fake.companions[0]) / flux)
     assert np.mean(shares) == pytest.approx(1, abs=0.15)
+
+
+@pytest.mark.parametrize("stride", [7, 8, 9, 10])
+def test_a_stride_as_wide_as_the_area_works_or_is_refused(empty, tiny_unet, stride):
+    options = {"method": "sector", "model": tiny_unet, "verbose": False, "mask_radius": 7}
+    options |= {"radius_out": 4.5, "stride": stride}
+    if stride > 8:
+        with pytest.raises(ValueError, match="stride, for this radius_out"):
+            vc.construct_adi(empty.cube, empty.angles, **options)
+    else:
+        assert np.isfinite(vc.construct_adi(empty.cube, empty.angles, **options)).all()

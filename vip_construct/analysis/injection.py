@@ -56,8 +56,8 @@ def free_azimuths(bench: Bench, companions: Sequence[tuple[float, ...]]) -> np.n
     if crowded.any():
         raise ValueError(
             f"companions leave too little of the ring at {bench.radii[crowded].round(1).tolist()} "
-            "px. "
-            "Give each one's flux as (x, y, flux), so that it is subtracted, or choose other radii."
+            "px. Give each one's flux as (x, y, flux), so that it is subtracted, or choose other "
+            "radii."
         )
     return free
 

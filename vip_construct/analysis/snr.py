@@ -10,9 +10,7 @@ from ..reduction.noise import ring_noise, ring_rms, without_sources
 
 
 def snr_map(frame: np.ndarray, fwhm: float) -> np.ndarray:
-    """The statistic of `Maps.snr` for the aperture sums of a frame (y, x), in a fraction of a
-    second.
-    """
+    """The statistic of `Maps.snr` for the aperture sums of a frame (y, x)."""
     square = central(np.nan_to_num(frame).astype(float), largest_radius(frame.shape))
     distance, sums = radii(square.shape), aperture_sums(square, fwhm)
     area = (square != 0) & (distance >= fwhm) & (distance <= len(square) // 2)

@@ -190,10 +190,8 @@ def _add_tune(commands: Any) -> None:
         "cube.fits angles.fits --fwhm 4.8 --source 60.9 60.8 --method dense --out tuning",
     )
     _add_sequence(parser)
-    add, target = (
-        parser.add_argument,
-        parser.add_mutually_exclusive_group(required=True).add_argument,
-    )
+    add = parser.add_argument
+    target = parser.add_mutually_exclusive_group(required=True).add_argument
     target(
         "--source",
         dest="sources",

@@ -41,10 +41,8 @@ def plot_tuning(table: Any, source: int = 0, score: str = "snr") -> Figure:
     }
     varied = [name for name in names if np.ptp(values[name]) > 0] or names[:1]
     figure = new_figure(3.3 * len(varied) + 1.2, 3 * len(varied) + 0.3)
-    grid, scale = (
-        figure.add_gridspec(len(varied), len(varied)),
-        np.linspace(snr.min(), snr.max() + 1e-6, 13),
-    )
+    grid = figure.add_gridspec(len(varied), len(varied))
+    scale = np.linspace(snr.min(), snr.max() + 1e-6, 13)
     contours = None
     for column, across in enumerate(varied):
         steps, step_of = np.unique(values[across], return_inverse=True)

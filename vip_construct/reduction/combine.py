@@ -66,9 +66,8 @@ def collapse(cube: np.ndarray, mode: str, weights: np.ndarray | None = None) -> 
     # VIP's trimmed mean keeps 50 frames, and picks the highest values when there are fewer.
     kept = 50 if len(cube) > 60 else max(1, len(cube) - 2 * round(0.1 * len(cube)))
     single = None if weights is None else weights.astype(cube.dtype)
-    rows = np.array_split(
-        np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25
-    )  # VIP copies what it gets
+    # In strips, because VIP copies what it gets.
+    rows = np.array_split(np.arange(cube.shape[1]), 1 + cube.nbytes // 2**25)
     parts = [
         _vip().cube_collapse(cube[:, r[0] : r[-1] + 1], mode, kept, single) for r in rows if len(r)
     ]

@@ -93,9 +93,8 @@ def _radii(
     corner = float(np.ceil(np.hypot(shape[-2] // 2, shape[-1] // 2)))
     outer = largest_radius(shape) if radius_out is None else radius_out
     outer = checks.check_number("radius_out", outer, fwhm, corner, "px")
-    return checks.check_number(
-        "radius_int", radius_int or 0, 0, outer - 1, "px (inside radius_out)"
-    ), outer
+    unit = "px (inside radius_out)"
+    return checks.check_number("radius_int", radius_int or 0, 0, outer - 1, unit), outer
 
 
 def layout_for(fwhm: float, sector_size: Any, mask_radius: Any, stride: Any) -> Layout:
@@ -222,6 +221,9 @@ def check_arguments(
         fwhms = checks.as_fwhms(fwhms * np.median(scales) / scales, len(cubes))
     inner, outer = _radii(cube.shape, fwhms.max(), radius_int, radius_out)
     layouts = [layout_for(width, sector_size, mask_radius, stride) for width in fwhms]
+    if method == "sector":  # one sector, on the star, would leave none to find the throughput with
+        for layout in layouts:
+            checks.check_count("stride, for this radius_out,", layout.stride, 1, 2 * int(outer))
     if method == "dense" and any(size is not None for size in (sector_size, mask_radius, stride)):
         checks.warn(
             "sector_size, mask_radius and stride are ignored: they belong to method='sector'."
@@ -234,10 +236,8 @@ def check_arguments(
     )
     resolution = checks.check_number("resolution", resolution, 0.05, max(fwhms.min() / 2, 2), "px")
     nproc = checks.check_count("nproc", os.cpu_count() or 1 if nproc is None else nproc)
-    frame_weights, derotate = (
-        _weights(weights, collapse, len(angles)),
-        _derotation(imlib, interpolation, nproc),
-    )
+    frame_weights = _weights(weights, collapse, len(angles))
+    derotate = _derotation(imlib, interpolation, nproc)
     psfs, network = checks.as_psfs(psf, fwhms), _model(model, method)
 
     half = working_half(cube.shape, outer, max(4 * fwhms.max(), layouts[0].sector_size))

@@ -105,7 +105,7 @@ class Maps:
 
     def _detection(self, measured: _Measured) -> np.ndarray:
         sky = measured.sky
-        return np.asarray(sky.frame * sky.shrinkage if self.method == "sector" else measured.even)
+        return np.asarray(sky.frame * sky.throughput if self.method == "sector" else measured.even)
 
     @cached_property
     def detection(self) -> np.ndarray:

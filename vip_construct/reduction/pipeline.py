@@ -18,7 +18,7 @@ from .combine import along_tracks, collapse
 from .dense.predict import pretrained, reduce_dense
 from .job import Channel, Job
 from .noise import evenness
-from .residuals import Residuals
+from .residuals import FluxResiduals, Residuals
 from .sector.calibration import measured_throughput
 from .sector.predict import reduce_sector
 from .sources.removal import Removed, peak_of, reduce_without_sources
@@ -51,7 +51,7 @@ class Sky:
     flux: np.ndarray | float = 0.0  # of a point source, before dividing by coverage
     evenness: np.ndarray | float = 1.0
     coverage: np.ndarray | float = 1.0
-    shrinkage: np.ndarray | float = 1.0
+    throughput: np.ndarray | float = 1.0  # that `frame` has been divided by
 
 
 def ignore(_share: float) -> None:
@@ -158,31 +158,32 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
             for index, frame in zip(observation.indices, cube, strict=True):
                 cubes[stage, index] = to_caller(job, frame, observation.unit)
 
-    weight = (
-        evenness(cube, observation.angles, covered, fwhm) / channel.removed.ghosts
-        if for_maps
-        else 1.0
-    )
-    flux = _matched_flux(job, channel) if for_maps and residuals.matched else None
-    if residuals.matched:
+    weight: np.ndarray | float = 1.0
+    flux: np.ndarray | float = 0.0
+    if for_maps:
+        weight = evenness(cube, observation.angles, covered, fwhm) / channel.removed.ghosts
+    shown = job.area.astype(np.float32)
+    if isinstance(residuals, FluxResiduals):
+        if for_maps:
+            flux = _matched_flux(job, channel)
         undo_aperture(cube, fwhm, job.nproc)
-        cube /= residuals.shrinkage
+        cube /= residuals.aperture_share
+        shown *= _fade(observation)
     channel.removed.restore(cube, observation)
-    cube *= job.area * (_fade(observation) if residuals.matched else np.float32(1))
+    cube *= shown
     keep(0)
     frame = _stack(job, observation, cube)
     keep(1)
     if not for_maps:
         return Sky(frame, fwhm)
-    if flux is None:
-        flux, covered = (
-            aperture_sums(frame, fwhm),
-            aperture_sums(covered, fwhm) / aperture(fwhm).sum(),
-        )
-    else:
-        covered = observation.coverage
-    coverage = along_tracks(covered, observation.angles).clip(0, 1)
-    return Sky(frame, fwhm, flux, weight, coverage, residuals.shrinkage)
+
+    def on_sky(coverage: np.ndarray) -> np.ndarray:
+        return np.asarray(along_tracks(coverage, observation.angles).clip(0, 1))
+
+    if isinstance(residuals, FluxResiduals):
+        return Sky(frame, fwhm, flux, weight, on_sky(observation.coverage))
+    coverage = on_sky(aperture_sums(covered, fwhm) / aperture(fwhm).sum())
+    return Sky(frame, fwhm, aperture_sums(frame, fwhm), weight, coverage, residuals.throughput)
 
 
 def merge_channels(job: Job, skies: list[Sky]) -> list[Sky]:
@@ -191,7 +192,7 @@ def merge_channels(job: Job, skies: list[Sky]) -> list[Sky]:
         return skies
     merged: dict[str, Any] = {
         name: sum(getattr(sky, name) for sky in skies) / len(skies)
-        for name in ("fwhm", "evenness", "coverage", "shrinkage")
+        for name in ("fwhm", "evenness", "coverage", "throughput")
     }
     for name in ("frame", "flux"):
         if np.ndim(getattr(skies[0], name)):

@@ -1,25 +1,34 @@
-"""What a method hands to the steps that both methods share."""
+"""What a method hands to the steps that both methods share.
+
+Either kind holds the science frames less their speckles, (frames, side, side) and not derotated,
+scaled so that a faint planet keeps its flux. `peak_width` is the FWHM of a source's peak in a
+map of flux made from them, over the source's own.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 
-MATCHED_WIDTH, APERTURE_WIDTH = 0.75, 1.15
+
+@dataclass(frozen=True, eq=False)
+class ImageResiduals:
+    """The sector method's: images, in which an aperture measures a source."""
+
+    cube: np.ndarray
+    throughput: np.ndarray  # by pixel; `cube` has been divided by it
+    peak_width: ClassVar[float] = 1.15
 
 
 @dataclass(frozen=True, eq=False)
-class Residuals:
-    """Science frames less their speckles, scaled so that a faint planet keeps its flux."""
+class FluxResiduals:
+    """The dense method's: each pixel is the flux of a point source there."""
 
-    cube: np.ndarray  # (frames, side, side), not derotated
-    matched: bool  # a pixel is a point source's flux, rather than a pixel of its image
-    # By pixel, what the frame is divided by to keep a planet's flux: the paper's throughput,
-    # which `cube` has undone already, or if `matched` that of undoing the aperture.
-    shrinkage: np.ndarray
+    cube: np.ndarray
+    aperture_share: np.ndarray  # by pixel: what an aperture finds of a flux turned into an image
+    peak_width: ClassVar[float] = 0.75
 
-    @property
-    def peak_width(self) -> float:
-        """FWHM of a source's peak in a map of flux made from these, over the source's own."""
-        return MATCHED_WIDTH if self.matched else APERTURE_WIDTH
+
+Residuals = ImageResiduals | FluxResiduals

@@ -151,9 +151,7 @@ class Calibration:
         return int(self._bad.sum())
 
     def _flattened(self, exposure: Exposure, raw: np.ndarray | None = None) -> np.ndarray:
-        """Per coadd, less the dark, over the flat, with bad pixels given their nearest neighbour's
-        value.
-        """
+        """Per coadd, less the dark, over the flat. Bad pixels take their neighbour's value."""
         import ccdproc
 
         frame = _ccd((read_image(exposure.path) if raw is None else raw) / exposure.coadds)

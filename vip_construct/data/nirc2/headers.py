@@ -189,10 +189,8 @@ class Exposure:
     @property
     def start(self) -> float:
         """Seconds since 1970; 0 if the header does not say."""
-        date, clock = (
-            _text(self.header, "DATE-OBS"),
-            _text(self.header, "UTC") or _text(self.header, "UT"),
-        )
+        date = _text(self.header, "DATE-OBS")
+        clock = _text(self.header, "UTC") or _text(self.header, "UT")
         return (
             _timestamp(_text(self.header, "DATE-BEG"))
             or _timestamp(f"{date}T{clock}")

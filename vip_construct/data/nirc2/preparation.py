@@ -74,9 +74,8 @@ def _locate(
         return None
     rows, columns = pixel_grid(frame.shape)
     distance = np.where(np.isfinite(frame), np.hypot(columns - found[0], rows - found[1]), 0)
-    frame -= np.median(
-        frame[distance >= np.quantile(distance[::4, ::4], 0.8)]
-    )  # what is left of the sky
+    sky = distance >= np.quantile(distance[::4, ::4], 0.8)
+    frame -= np.median(frame[sky])
     nearby = saturated & (distance < spot + 6 * exposure.fwhm)
     return _Star(exposure, frame, *found, saturated=bool(nearby.sum() >= _FEWEST_SATURATED))
 

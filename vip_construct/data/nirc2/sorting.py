@@ -111,11 +111,8 @@ def choose_sequence(
     if not best.tracks_pupil and not allow_fixed_field:
         raise ValueError(
             f"The {counts[setup(best)]} frames of {best.target} were taken in position angle "
-            "mode: the field "
-            "does not rotate, so they are not an ADI sequence. To register them anyway, for use "
-            "with or "
-            "as reference frames, give --allow-fixed-field."
+            "mode: the field does not rotate, so they are not an ADI sequence. To register them "
+            "anyway, for use with or as reference frames, give --allow-fixed-field."
         )
-    return [e for e in science if setup(e) == setup(best)], [
-        e for e in science if setup(e) != setup(best)
-    ]
+    chosen = [e for e in science if setup(e) == setup(best)]
+    return chosen, [e for e in science if setup(e) != setup(best)]

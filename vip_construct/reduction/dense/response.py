@@ -45,8 +45,9 @@ class PlanetProfiles:
         self._columns = np.where(fft.rfftfreq(size) % 0.5 == 0, 1, 2).astype(np.float32) / size**2
 
     def at(self, radius: float, fitted: float) -> tuple[Callable[[np.ndarray], np.ndarray], float]:
-        """The ring's mean signal against azimuth (radians) from the planet, and the share of it
-        that VIP's aperture will find in the frame.
+        """The ring's mean signal against azimuth (radians) from the planet.
+
+        Also the share of that signal that VIP's aperture will find in the frame.
         """
         side, size, k = self._speckles.zones.side, self._size, self._speckles.kernels.shape[-1]
         heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
@@ -64,9 +65,8 @@ class PlanetProfiles:
         signal = fft.fftshift(fft.irfft2(spectra, (size, size)), axes=(1, 2))
 
         reach = 2 * np.arcsin(min(1, (self._half - 1) / (2 * radius)))
-        turns = (
-            reach * np.linspace(-1, 1, 97) ** 3
-        )  # finest at the peak, for sequences that hardly turn
+        # Finest at the peak, for sequences that hardly turn.
+        turns = reach * np.linspace(-1, 1, 97) ** 3
         where = radius * heading[:, None] * (np.exp(-1j * turns) - 1) + size // 2 * (1 + 1j)
         rows = where.imag + size * np.arange(_AZIMUTHS)[:, None]
         profile = ndimage.map_coordinates(

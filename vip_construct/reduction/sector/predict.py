@@ -11,7 +11,7 @@ import numpy as np
 from ...data import sectors
 from ...data.geometry import offsets
 from ...data.observation import Observation
-from ..residuals import Residuals
+from ..residuals import ImageResiduals
 from ..ridge import residual_operator
 from .throughput import Probe, sectors_to_probe, throughput_map
 
@@ -83,7 +83,7 @@ def reduce_sector(
     predict: Predictor,
     alphas: Sequence[float],
     advance: Callable[[float], object],
-) -> list[Residuals]:
+) -> list[ImageResiduals]:
     """Residuals over `area` for each alpha. The network runs once for all of them."""
     n_science, todo = len(observation.angles), cells(area, layout)
     cubes = np.zeros((len(alphas), n_science, *observation.shape), np.float32)
@@ -117,9 +117,9 @@ def reduce_sector(
     at, *by_alpha = np.array(measured).T
     results = []
     for cube, response in zip(cubes, by_alpha, strict=True):
-        shrinkage = throughput_map(at, response, observation.shape, observation.fwhm)
-        cube /= shrinkage
+        throughput = throughput_map(at, response, observation.shape, observation.fwhm)
+        cube /= throughput
         if observation.valid is not None:
             cube *= observation.valid
-        results.append(Residuals(cube, matched=False, shrinkage=shrinkage))
+        results.append(ImageResiduals(cube, throughput))
     return results

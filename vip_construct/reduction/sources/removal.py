@@ -20,7 +20,7 @@ from ...data.psf import add_track, gaussian, refine_peak
 from ..aperture import aperture_sums
 from ..combine import quick_average, turned
 from ..noise import evenness, robust_scatter
-from ..residuals import Residuals
+from ..residuals import FluxResiduals, Residuals
 from .shape import learn_shape, wing_envelope
 
 _RAMP = (4.5, 6.0)  # S/N over which a source goes from left in to wholly taken out
@@ -38,6 +38,11 @@ class Source:
     y: float
     flux: float
     stamp: np.ndarray
+
+    def pixel(self, side: int) -> tuple[int, int]:
+        """The nearest (row, column) of a square."""
+        row, column = np.clip(np.rint([self.y, self.x]), 0, side - 1)
+        return int(row), int(column)
 
 
 def paint(frames: np.ndarray, angles: np.ndarray, source: Source, sign: float = 1.0) -> None:
@@ -73,7 +78,9 @@ def peak_of(source: Source, rows: np.ndarray, columns: np.ndarray, width: float)
 def flux_map(residuals: Residuals, observation: Observation) -> np.ndarray:
     """A quick derotated map of point-source flux."""
     average = quick_average(residuals.cube, observation.angles, observation.weights)
-    return average if residuals.matched else aperture_sums(average, observation.fwhm)
+    if isinstance(residuals, FluxResiduals):
+        return average
+    return aperture_sums(average, observation.fwhm)
 
 
 def ghost_factor(
@@ -86,7 +93,7 @@ def ghost_factor(
     factor = np.ones(flux.shape, np.float32)
     steps = np.arange(1, 8, 0.5)
     for source in sources:
-        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(flux) - 1)
+        row, column = source.pixel(len(flux))
         brightness = np.clip(source.flux / noise[row, column] / 10 - 1, 0, 1)
         if brightness > 0:
             near = tuple(
@@ -94,10 +101,8 @@ def ghost_factor(
                 for c in (row, column)
             )
             rows, columns = np.mgrid[near]
-            gap, size = (
-                np.hypot(rows - source.y, columns - source.x) / fwhm,
-                np.abs(flux[near] / noise[near]),
-            )
+            gap = np.hypot(rows - source.y, columns - source.x) / fwhm
+            size = np.abs(flux[near] / noise[near])
             # 1.44 sigma in Gaussian noise; a faint neighbour hardly moves this percentile.
             rings = [size[np.abs(gap - step) < 0.4] for step in steps]
             excess = [np.quantile(ring, 0.85) / 1.44 - 0.2 if len(ring) else 1 for ring in rings]
@@ -121,21 +126,19 @@ class _Look:
         self.ghosts = ghost_factor(self.flux, self.noise, known, self.fwhm)
         self.noise *= self.ghosts
         distance = radii(area.shape)
-        self._few_elements = (
-            1 + (self.fwhm / np.maximum(distance, self.fwhm)) ** 2
-        )  # raises the bar
+        # Raises the bar near the star.
+        self._few_elements = 1 + (self.fwhm / np.maximum(distance, self.fwhm)) ** 2
         self.searched = (
             area & (distance >= self.fwhm) & (distance <= len(area) // 2 - self.fwhm / 2)
         )
         self._peak_width = self.fwhm * residuals.peak_width
 
     def noise_at(self, source: Source) -> float:
-        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(self.noise) - 1)
-        return float(self.noise[row, column])
+        return float(self.noise[source.pixel(len(self.noise))])
 
     def update(self, source: Source) -> tuple[Source, float]:
         """The source corrected by what is left of it, and the S/N of that correction."""
-        row, column = np.clip(np.rint([source.y, source.x]).astype(int), 0, len(self.noise) - 1)
+        row, column = source.pixel(len(self.noise))
         rows, columns = np.ix_(
             *(np.clip(np.arange(c - 6, c + 7), 0, len(self.noise) - 1) for c in (row, column))
         )
