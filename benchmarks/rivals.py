@@ -29,9 +29,14 @@ def _pool(jobs, **options):
     return ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"), **options)
 
 
+def _contest(name):
+    with search.quietly():
+        return Contest.of(name)
+
+
 def _sensitivity(out, sequences, names, jobs):
     with _pool(jobs) as pool:
-        contests = list(pool.map(Contest.of, sequences))
+        contests = list(pool.map(_contest, sequences))
         runs = {(n, c.name): pool.submit(search.run, out, n, c) for n in names for c in contests}
         results = {sequence: {} for sequence in sequences}
         for (name, sequence), run in runs.items():
