@@ -30,15 +30,25 @@ def main():
         vc.simulate_sequence(seed, n_frames=20, size=81, fwhm=4) for seed in range(500, 520)
     )
     found["simulations"] = [chances(s.cube, s.angles, s.fwhm, s.psf) for s in simulations]
+    found["beta Pic, 8 frames"] = [
+        chances(cut.cube, sign * cut.angles, cut.fwhm, cut.psf)
+        for cut in map(betapic().cut, (slice(start, start + 8) for start in range(21, 54, 8)))
+        for sign in (1, -1)
+    ]
+    short = (
+        vc.simulate_sequence(seed, n_frames=8, size=81, fwhm=4, rotation=5)
+        for seed in range(520, 540)
+    )
+    found["simulations, 5°"] = [chances(s.cube, s.angles, s.fwhm, s.psf) for s in short]
     print(
-        f"{'promised':<12}",
+        f"{'promised':<20}",
         *(f"{stats.norm.sf(sigma):9.1e}" for sigma in SIGMAS),
         "   pixels  highest",
     )
     for name, parts in found.items():
         pooled = np.concatenate(parts)
         rates = (f"{np.mean(pooled < stats.norm.sf(sigma)):9.1e}" for sigma in SIGMAS)
-        print(f"{name:<12}", *rates, f"{len(pooled):9d} {stats.norm.isf(pooled.min()):7.1f} sigma")
+        print(f"{name:<20}", *rates, f"{len(pooled):9d} {stats.norm.isf(pooled.min()):7.1f} sigma")
 
 
 if __name__ == "__main__":

@@ -5,7 +5,7 @@ import pytest
 from cases import Case
 from contest import four_s, page, search
 from contest.methods import METHODS
-from contest.scoring import found, score_ring
+from contest.scoring import best_by_ring, best_overall, found, score_ring
 from contest.trials import INJECTIONS, Contest
 from scipy import ndimage, sparse, stats
 from scipy.sparse.linalg import lsqr
@@ -77,11 +77,14 @@ def test_a_rival_sees_a_planet_where_it_was_put(contest, name):
 def test_a_contest_is_scored_written_and_resumed(contest, tmp_path, monkeypatch):
     names = ["ConStruct, dense", "Median"]
     scores = {name: search.run(tmp_path, name, contest) for name in names}
-    assert all(len(ring.planets) == INJECTIONS for rings in scores.values() for ring in rings)
+    assert all(len(ring.planets) == INJECTIONS for maps in scores.values() for ring in maps[0])
+    best = {name: best_by_ring(maps) for name, maps in scores.items()}
+    for ring, single in zip(best["Median"], best_overall(scores["Median"]), strict=True):
+        assert ring.limit <= single.limit
     monkeypatch.setattr(page, "BASELINES", ["Median"])
-    assert (page.gains(scores)["ConStruct, dense"] > 1).all()
+    assert (page.gains(best)["ConStruct, dense"] > 1).all()
     assert "| Median | 1.00 |" in page.tables([contest], {contest.name: scores})
     assert len(page.figure([contest], {contest.name: scores}).axes) == 4
 
     monkeypatch.setattr("vip_construct.construct_maps", None)
-    assert search.run(tmp_path, names[0], contest)[0].limit == scores[names[0]][0].limit
+    assert search.run(tmp_path, names[0], contest)[0][0].limit == best[names[0]][0].limit

@@ -15,7 +15,7 @@ from astropy.io import fits
 from scipy import ndimage
 
 import vip_construct as vc
-from vip_construct.data.geometry import central, offsets
+from vip_construct.data.geometry import central, offsets, rotation_span
 from vip_construct.reduction.aperture import aperture_sums
 
 from . import four_s
@@ -24,14 +24,15 @@ _VIP = {"imlib": "opencv", "interpolation": "bicubic", "verbose": False}
 
 
 def _filtered(frames, fwhm):
-    """A residual image is not yet a detection map: offer three filters of each."""
+    """A residual image is not yet a detection map: offer four filters of each."""
     maps = {}
     for name, frame in frames.items():
         frame = np.nan_to_num(frame).astype(float)
-        narrow, wide = (ndimage.gaussian_filter(frame, w * fwhm / 2.355) for w in (0.5, 1.5))
+        blurred = {w: ndimage.gaussian_filter(frame, w * fwhm / 2.355) for w in (0.5, 0.75, 1.5)}
         maps[f"{name}aperture"] = aperture_sums(frame, fwhm)
-        maps[f"{name}narrow"] = narrow
-        maps[f"{name}band-pass"] = narrow - wide
+        maps[f"{name}Gaussian"] = blurred[0.5]
+        maps[f"{name}band-pass"] = blurred[0.5] - blurred[1.5]
+        maps[f"{name}sharp band-pass"] = blurred[0.5] - blurred[0.75]
     return maps
 
 
@@ -118,17 +119,20 @@ def fast_paco(case, pixels, patch):
     return {"S/N": maps[0], "flux": maps[1]}
 
 
-def andromeda(case, _pixels, **setting):
+def andromeda(case, _pixels, min_sep, **setting):
     from vip_hci.invprob import andromeda
 
     # It works on even frames about a pixel's corner. Mirrored edges let it reach the last radius.
     margin = round(2 * case.fwhm)
+    # It fails if no two frames are `min_sep` apart at its inner edge.
+    paired = 1.05 * min_sep / (2 * np.sin(np.deg2rad(rotation_span(case.angles)) / 2))
     flux, snr, *_ = andromeda(
         cube=np.pad(case.cube, ((0, 0), (margin, margin), (margin, margin)), "reflect"),
         angle_list=case.angles,
         psf=central(case.psf, margin).copy(),
         oversampling_fact=case.fwhm / 1.03 / 2,
-        iwa=max(min(case.radii) - 1, 0.5),
+        min_sep=min_sep,
+        iwa=max(min(case.radii) - 1, 0.5, paired),
         owa=max(case.radii) + 3,  # less the PSF's half-width
         nsmooth_snr=0,
         precision=2,
@@ -244,13 +248,13 @@ METHODS = {
         pyklip,
         {
             "movement": (0.5, 0, 1, 2),
-            "highpass": (0, 2, 4),
+            "highpass": (False, 2, 4),
             "width": (2, 1, 4),
             "subsections": (1, 3),
         },
         has_ranks=True,
     ),
-    "FastPACO": Method(fast_paco, {"patch": (1, 0.6, 1.4)}),
+    "FastPACO": Method(fast_paco, {"patch": (1, 0.4, 0.6, 1.4, 1.8)}),
     "ANDROMEDA": Method(
         andromeda,
         {
@@ -264,10 +268,10 @@ METHODS = {
         trap,
         {
             "fraction": (0.2, 0.1, 0.35, 0.5),
-            "reduction_mask_size_in_lambda_over_d": (1.0, 0.6, 1.5),
-            "annulus_width": (5, 11),
+            "reduction_mask_size_in_lambda_over_d": (1.0, 0.3, 0.6, 1.5),
+            "annulus_width": (5, 11, 21),
         },
     ),
-    "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e2)}),
+    "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e6, 1e7)}),
     "ConStruct, sector": Method(sector),  # last, since pyKLIP cannot fork after TensorFlow loads
 }

@@ -1,4 +1,7 @@
-"""The results as Markdown tables and one figure. `results` is {sequence: {method: ring scores}}."""
+"""The results as Markdown tables and one figure.
+
+`scored` is {sequence: {method: each map's scores by ring}}, and `results` keeps one score a ring.
+"""
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -6,7 +9,7 @@ from scipy.stats import gmean
 
 from vip_construct.data.geometry import rotation_span
 
-from .scoring import found
+from .scoring import best_by_ring, best_overall, found
 
 FALSE_ALARMS = (0, 1, 3, 10, 30)
 _PER_SEQUENCE = 2
@@ -41,13 +44,22 @@ def _pooled(results, name):
     return [score for scores in results.values() for score in scores[name]]
 
 
-def tables(contests, results):
-    names = list(next(iter(results.values())))
-    text = _table(
-        "Mean gain over the better PCA",
-        [f"{contest.name} ({contest.case})" for contest in contests],
-        {n: [_mean(gains(scores)[n]) for scores in results.values()] for n in names},
-    )
+def _chosen(scored, choose):
+    return {s: {name: choose(maps) for name, maps in m.items()} for s, m in scored.items()}
+
+
+def tables(contests, scored):
+    names, results = list(next(iter(scored.values()))), _chosen(scored, best_by_ring)
+    text = ""
+    for title, chosen in (
+        ("Mean gain over the better PCA", results),
+        ("The same, with one setting for all rings", _chosen(scored, best_overall)),
+    ):
+        text += _table(
+            title,
+            [f"{contest.name} ({contest.case})" for contest in contests],
+            {n: [_mean(gains(scores)[n]) for scores in chosen.values()] for n in names},
+        )
     text += _table(
         f"Planets found, at {_PER_SEQUENCE} false alarms in each sequence",
         list(results),
@@ -82,8 +94,9 @@ def cost_table(costs):
     return text + "".join(f"4S's two images differ by {d:.1%} of their RMS.\n" for d in differences)
 
 
-def figure(contests, results):
+def figure(contests, scored):
     """Limits against separation, gain against rotation, and planets against false alarms."""
+    results = _chosen(scored, best_by_ring)
     canvas = Figure(figsize=(11, 8.5), layout="constrained")
     first, last, rotation, finding = canvas.subplots(2, 2).ravel()
     cuts = [contest for contest in contests if contest.name.startswith("beta Pic")]

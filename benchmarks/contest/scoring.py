@@ -34,6 +34,16 @@ def score_ring(noise, sides, before, after, fluxes, label=""):
     return RingScore(float(5 * scatter / response), planets, snr[snr == highest], label)
 
 
+def best_by_ring(maps):
+    """From each map's scores by ring, the best in each ring: a choice made with hindsight."""
+    return [min(ring, key=lambda score: score.limit) for ring in zip(*maps, strict=True)]
+
+
+def best_overall(maps):
+    """The scores of the one map that is best over all rings."""
+    return min(maps, key=lambda rings: sum(np.log(min(score.limit, 1e30)) for score in rings))
+
+
 def found(scores, false_alarms):
     """The share of planets above the one threshold that lets `false_alarms` peaks through."""
     peaks = np.sort(np.concatenate([score.peaks for score in scores]))[::-1]

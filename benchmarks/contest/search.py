@@ -11,7 +11,7 @@ import numpy as np
 from vip_construct.data.files.atomic import write_text
 
 from .methods import METHODS
-from .scoring import score_ring
+from .scoring import best_by_ring, score_ring
 from .trials import INJECTIONS
 
 _TUNING_INJECTIONS = 3
@@ -49,16 +49,16 @@ def read_maps(folder, name, setting, case, pixels):
     return {label: np.array(v) for label, v in json.loads(path.read_text())["maps"].items()}
 
 
-def _best_by_ring(folder, name, setting, contest, injections):
-    """For each ring, the score of the best of this setting's maps; None if it was refused."""
+def _scores(folder, name, setting, contest, injections):
+    """For each of this setting's maps, its score in each ring. Empty if the setting is refused."""
     sides = np.array([contest.side(injection) for injection in injections])
     runs = [contest.empty(side) for side in range(sides.max() + 1)]
     empty = [read_maps(folder, name, setting, *run) for run in runs]
     if not all(empty):
-        return None
+        return []
     injected = [read_maps(folder, name, setting, *contest.injected(i)) for i in injections]
     if not all(injected):
-        return None
+        return []
     fluxes = np.array([contest.planets(injection)[1] for injection in injections])
     options = "".join(f"{option}={value}, " for option, value in setting.items())
     scores = []
@@ -73,11 +73,7 @@ def _best_by_ring(folder, name, setting, contest, injections):
                 for r, noise in enumerate(noises)
             ]
         )
-    return _best(scores)
-
-
-def _best(scores):
-    return [min(ring, key=lambda score: score.limit) for ring in zip(*scores, strict=True)]
+    return scores
 
 
 def _shortlist(folder, name, contest):
@@ -86,7 +82,7 @@ def _shortlist(folder, name, contest):
     injections = np.arange(_TUNING_INJECTIONS) * len(contest.signs)
 
     def cost(setting):
-        scores = _best_by_ring(folder, name, setting, contest, injections)
+        scores = best_by_ring(_scores(folder, name, setting, contest, injections))
         limits = [score.limit for score in scores] if scores else np.inf
         tried.append((setting, np.log(np.minimum(limits / contest.pca_limits, 30))))
         return tried[-1][1].sum()
@@ -99,11 +95,12 @@ def _shortlist(folder, name, contest):
 
 
 def run(folder, name, contest):
-    """The method's best `RingScore` in each ring, chosen with hindsight."""
+    """For each map of the method's shortlisted settings, its `RingScore` in each ring."""
     scores = [
-        _best_by_ring(folder, name, setting, contest, np.arange(INJECTIONS))
+        rings
         for setting in _shortlist(folder, name, contest)
+        for rings in _scores(folder, name, setting, contest, np.arange(INJECTIONS))
     ]
-    if not any(scores):
+    if not scores:
         raise RuntimeError(f"{name} refused every setting on {contest.name}: see {folder / name}.")
-    return _best(filter(None, scores))
+    return scores

@@ -133,6 +133,11 @@ class Speckles:
             np.pad(1 / self.scatter, half, "edge"), self.kernels.shape[1:]
         )
 
+    def prepared(self, image: np.ndarray) -> np.ndarray:
+        """An image (side, side) scaled and padded like `values`, as a stack of one."""
+        mirrored = np.pad(image / self.scatter, self.kernels.shape[-1] // 2, "reflect")
+        return np.pad(mirrored, (0, len(self.values) - len(mirrored)))[..., None].astype(np.float32)
+
     def release(self) -> None:
         """Free the frames; the kernels, gains and templates stay."""
         del self.values

@@ -15,8 +15,9 @@ from ..residuals import FluxResiduals
 from ..ridge import Bins
 from ..threads import thread_map
 from .convolution import TILE, convolve_varying
+from .mean_frame import add_mean_frame, mean_frame_response, useful_radius
 from .response import PlanetProfiles
-from .rings import calibrated, fit_ridges, rings_for
+from .rings import calibrated, correct, fit_ridges, rings_for
 
 Network = Callable[[Statistics], np.ndarray]
 _PIXELS_AT_ONCE = 4096
@@ -71,7 +72,13 @@ def reduce_dense(
     def kernels_at(pixels: np.ndarray) -> np.ndarray:
         return np.asarray(amplitudes[pixels] @ speckles.flat_kernels)
 
-    series = convolve_varying(speckles.values, side, kernels_at, nproc).reshape(side * side, -1)
+    stacks = [speckles.values]
+    if useful_radius(observation):
+        mean = observation.frames.mean(axis=0, dtype=float)
+        stacks.append(speckles.prepared(mean - np.median(mean)))
+    series, *filtered_mean = convolve_varying(stacks, side, kernels_at, nproc)
+    series = series.reshape(side * side, -1)
+    del stacks
     speckles.release()
     advance(0.4)
 
@@ -90,19 +97,14 @@ def reduce_dense(
     fade = np.clip(2 * radii(usable.shape) / fwhm - 1, 0, 1)
     unscale = (speckles.scatter * fade).astype(np.float32).ravel()
 
-    def correct(ring: int) -> None:
-        for start in range(0, len(rings.pixels[ring]), _PIXELS_AT_ONCE):
-            pixels = rings.pixels[ring][start : start + _PIXELS_AT_ONCE]
-            values = series[pixels] * unscale[pixels, None]
-            inner, outer = (
-                bins.apply(values, r.operator, r.white) for r in ridges[ring : ring + 2]
-            )
-            series[pixels] = inner + rings.outward[pixels, None] * (outer - inner)
-
-    thread_map(correct, range(len(rings.pixels)), nproc)
+    correct(series, unscale, rings, ridges, bins, nproc)
     cube = np.empty((n_science, side, side), np.float32)
     for row, values in enumerate(series.reshape(side, side, -1)):
         cube[:, row] = values[:, :n_science].T
+    if filtered_mean:
+        mean = (filtered_mean[0].ravel() * unscale).reshape(side, side)
+        mean /= mean_frame_response(observation, profiles, rings.knots)
+        add_mean_frame(cube, mean, observation)
     if observation.valid is not None:
         cube *= observation.valid
     advance(0.2)

@@ -15,6 +15,7 @@ from ..ridge import Bins, residual_operator, track_response
 from ..threads import thread_map
 
 _NORM_CAP = 2.0
+_PIXELS_AT_ONCE = 4096
 _POOLING_WIDTH = 0.8  # FWHM, in radius, over which a ridge learns
 _CROWDING = 0.2  # FWHM^2; how soon a ridge's parameters stop taking more of a planet
 
@@ -116,3 +117,20 @@ def calibrated(
 
     gain = 1 / max(response(True), 1e-4 * float(np.trace(ridge.operator)) / bins.count)
     return Ridge(ridge.operator * np.float32(gain), ridge.white * gain, ridge.fitted)
+
+
+def correct(
+    series: np.ndarray, gain: np.ndarray, rings: Rings, ridges: list[Ridge], bins: Bins, nproc: int
+) -> None:
+    """Apply each pixel's `gain` and its ring's ridges to `series` (pixels, frames), in place."""
+
+    def correct_ring(ring: int) -> None:
+        for start in range(0, len(rings.pixels[ring]), _PIXELS_AT_ONCE):
+            pixels = rings.pixels[ring][start : start + _PIXELS_AT_ONCE]
+            values = series[pixels] * gain[pixels, None]
+            inner, outer = (
+                bins.apply(values, r.operator, r.white) for r in ridges[ring : ring + 2]
+            )
+            series[pixels] = inner + rings.outward[pixels, None] * (outer - inner)
+
+    thread_map(correct_ring, range(len(rings.pixels)), nproc)
