@@ -14,6 +14,7 @@ from astropy.io import fits
 
 import vip_construct as vc
 from vip_construct.cli import main
+from vip_construct.cli.parser import build_parser
 
 from ..helpers import assert_same
 
@@ -26,8 +27,6 @@ def rows(path):
 
 @pytest.mark.parametrize("command", ["demo", "reduce", "nirc2", "koa", "train", "tune", "survey"])
 def test_the_examples_in_help_parse(command, capsys):
-    from vip_construct.cli.parser import build_parser
-
     with pytest.raises(SystemExit):
         main([command, "--help"])
     examples = re.findall(
@@ -36,6 +35,14 @@ def test_the_examples_in_help_parse(command, capsys):
     assert {build_parser().parse_args(shlex.split(example)).command for example in examples} == {
         command
     }
+
+
+def test_every_flag_has_help_and_no_command_lists_them(capsys):
+    commands = build_parser()._subparsers._group_actions[0].choices
+    assert [a.dest for p in commands.values() for a in p._actions if not a.help] == []
+    with pytest.raises(SystemExit):
+        main([])
+    assert set(commands) <= set(capsys.readouterr().out.split())
 
 
 def test_demo(run, tmp_path):

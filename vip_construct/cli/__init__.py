@@ -22,7 +22,8 @@ def _show_warning(
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status. ``$VIP_CONSTRUCT_DEBUG`` shows tracebacks."""
-    arguments = vars(build_parser().parse_args(argv))
+    words = sys.argv[1:] if argv is None else argv
+    arguments = vars(build_parser().parse_args(words or ["--help"]))
     command = getattr(commands, arguments.pop("command"))
     if argv is None and threading.current_thread() is threading.main_thread():
         # Stop as for Ctrl-C, so that partial files are removed.

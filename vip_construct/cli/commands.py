@@ -8,6 +8,8 @@ from typing import Any
 
 import vip_construct
 
+_NOISE_REACHES = 6  # S/N; see "False alarms" in docs/performance.md
+
 
 def _report_failures(failures: dict[str, str]) -> int:
     for name, reason in failures.items():
@@ -31,6 +33,8 @@ def reduce(out: str, **options: Any) -> None:
             f"  x {row['x'].value:7.2f}  y {row['y'].value:7.2f}  S/N {row['snr']:5.1f}  flux "
             f"{row['flux']:.4g}"
         )
+    if (candidates["snr"] < _NOISE_REACHES).any():
+        print(f"Noise alone often reaches S/N 4, and at times {_NOISE_REACHES}.")
     print(f"See {Path(out) / 'report.html'}")
 
 

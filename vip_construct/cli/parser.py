@@ -31,12 +31,16 @@ def _command(
     return parser
 
 
+def _add_out(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--out", required=True, metavar="DIR", help="the folder for the results")
+
+
 def _add_sequence(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("cube", metavar="CUBE", help="FITS, .npy, or a folder of frames")
     parser.add_argument(
         "angles", metavar="ANGLES", help="derotation angles in degrees: FITS, .npy, text or CSV"
     )
-    parser.add_argument("--out", required=True, metavar="DIR")
+    _add_out(parser)
     add = parser.add_argument_group("reading").add_argument
     add("--psf", metavar="FILE", help="an unsaturated image of the star")
     add("--fwhm", type=float, metavar="PX", help="default: measured from the PSF")
@@ -65,8 +69,8 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=_METHODS, help="default: dense; sector is the paper's recipe, and slow")
     add("--model", metavar="FILE", help="a weight file, or URL#sha256=...")
     add("--alpha", type=float, help="the ridge's penalty")
-    add("--radius-int", type=float, metavar="PX")
-    add("--radius-out", type=float, metavar="PX")
+    add("--radius-int", type=float, metavar="PX", help="the inner edge of the area; default: 0")
+    add("--radius-out", type=float, metavar="PX", help="its outer edge; default: the frame's")
     add("--mask-radius", type=float, metavar="PX", help="for sector")
     add("--sector-size", type=float, metavar="PX", help="for sector")
     add("--stride", type=int, metavar="PX", help="for sector; 1 is the paper")
@@ -76,8 +80,8 @@ def _add_method(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="take clear sources out while modelling; off for disks",
     )
-    add("--collapse", choices=("mean", "median", "trimmean"))
-    add("--imlib", choices=("opencv", "skimage", "vip-fft"))
+    add("--collapse", choices=("mean", "median", "trimmean"), help="default: mean")
+    add("--imlib", choices=("opencv", "skimage", "vip-fft"), help="default: opencv")
     add("--interpolation", metavar="NAME", help="default: lanczos4")
     add("--nproc", type=int, metavar="N", help="threads")
     add("--no-contrast", dest="contrast", action="store_false", help="skip the contrast curve")
@@ -117,12 +121,13 @@ def _add_reduce(commands: Any) -> None:
 
 
 def _add_nirc2(commands: Any) -> None:
-    add = _command(
+    parser = _command(
         commands, "nirc2", "calibrate and register raw Keck/NIRC2 frames",
         "raw/ --out cube/", "night/ --target 'HR 8799' --filter Ks --size 501 --out cube/",
-    ).add_argument  # fmt: skip
+    )  # fmt: skip
+    add = parser.add_argument
     add("folder", metavar="FOLDER", help="science frames, darks, flats and skies")
-    add("--out", required=True, metavar="DIR")
+    _add_out(parser)
     add("--target", help="when the folder holds several")
     add("--filter", dest="band", help="when the folder holds several")
     add("--size", type=int, metavar="PX", help="default: the largest square that all frames fill")
@@ -151,7 +156,7 @@ def _add_koa(commands: Any) -> None:
     add("--filter", dest="band", help="download only this filter")
     add("--set", dest="paper_set", choices=("training", "test"), help="the paper's sequences")
     add("--out", metavar="DIR", help="download here, with darks and flats; without it, only list")
-    add("--server", metavar="URL")
+    add("--server", metavar="URL", help="default: the archive's own")
     add("--timeout", type=float, metavar="SECONDS", help="default: 60")
     add("--retries", type=int, metavar="N", help="default: 4")
 
@@ -163,17 +168,25 @@ def _add_train(commands: Any) -> None:
         "--method sector --raw archive/ --out keck.npz",
     )  # fmt: skip
     add, source = parser.add_argument, parser.add_mutually_exclusive_group().add_argument
-    add("--out", required=True, metavar="FILE")
+    add("--out", required=True, metavar="FILE", help="the weight file to write (.npz)")
     add("--method", choices=_METHODS, help="default: sector, with the paper's recipe")
     source("--simulations", type=int, metavar="N", help="simulated sequences; the default, with 92")
     source("--library", metavar="DIR", help="a folder of centred cubes")
     source("--raw", metavar="DIR", help="raw NIRC2 sequences, as koa --set leaves them")
     add("--fwhm", type=float, metavar="PX", help="for cubes whose header has no FWHM")
     add("--initial", metavar="MODEL", help="start from a weight file, or from 'sector' or 'dense'")
-    for flag in ("epochs", "n-samples", "batch-size", "patience", "width", "depth", "seed"):
-        add(f"--{flag}", type=int, metavar="N")
+    for flag, meaning in (
+        ("--epochs", "the most passes through the samples"),
+        ("--n-samples", "patches or zones drawn from the library"),
+        ("--batch-size", "samples in each step"),
+        ("--patience", "epochs without a lower validation loss before stopping"),
+        ("--width", "units in a hidden layer, or filters in the U-Net's first level"),
+        ("--depth", "for sector: the U-Net's levels"),
+        ("--seed", "fixes the samples and the initial weights"),
+    ):
+        add(flag, type=int, metavar="N", help=meaning)
     add("--dimmed-share", type=float, metavar="SHARE", help="for sector; 0 is the paper")
-    add("--learning-rate", type=float, metavar="RATE")
+    add("--learning-rate", type=float, metavar="RATE", help="Adam's")
     add(
         "--bfloat16",
         action="store_true",
@@ -211,12 +224,18 @@ def _add_tune(commands: Any) -> None:
         help="a fake planet: px, degrees from +x; repeatable",
     )
     add("--method", choices=_METHODS, help="default: sector, on the paper's 240 points")
-    add("--model", metavar="FILE")
-    add("--stride", type=int, metavar="PX")
-    for flag in ("alphas", "mask-radii", "sector-sizes", "asizes", "ncomps"):
-        add(f"--{flag}", type=float, nargs="+", metavar="V")
+    add("--model", metavar="FILE", help="a weight file, or URL#sha256=...")
+    add("--stride", type=int, metavar="PX", help="for sector; 1 is the paper")
+    for flag, meaning in (
+        ("--alphas", "the ridge's penalties to try"),
+        ("--mask-radii", "for sector, in px"),
+        ("--sector-sizes", "for sector, in px"),
+        ("--asizes", "PCA's annulus widths, in px"),
+        ("--ncomps", "PCA's numbers of components"),
+    ):
+        add(flag, type=float, nargs="+", metavar="V", help=meaning)
     add("--delta-rot", type=float, metavar="FWHM", help="PCA's protection angle; default: 0.3")
-    add("--no-pca", dest="pca", action="store_false")
+    add("--no-pca", dest="pca", action="store_false", help="tune ConStruct alone")
 
 
 def _add_survey(commands: Any) -> None:
@@ -229,7 +248,7 @@ def _add_survey(commands: Any) -> None:
     )
     add = parser.add_argument
     add("table", metavar="TABLE", help="CSV with cube, angles and optionally name, psf, fwhm, x, y")
-    add("--out", required=True, metavar="DIR")
+    _add_out(parser)
     add("--scheduler", metavar="ADDRESS", help="default: a local cluster")
     add("--workers", type=int, metavar="N", help="of the local cluster")
     _add_method(parser)
