@@ -21,14 +21,18 @@ from vip_construct.data.files.atomic import atomic_path, write_text
 _THREADS = ("OMP", "OPENBLAS", "NUMBA")
 
 
+def _use_platform_start_method():
+    """A spawned worker would spawn in turn, and pyKLIP's pools would take seconds to start."""
+    multiprocessing.set_start_method(None, force=True)
+
+
 def _pool(jobs):
     """New processes, each held to one thread."""
     os.environ.update({f"{library}_NUM_THREADS": "1" for library in _THREADS})
     os.environ.update(TF_NUM_INTRAOP_THREADS="1", TF_NUM_INTEROP_THREADS="1")
     os.environ.update(OPENCV_FOR_THREADS_NUM="1")
-    # They get the platform's own start method back, or pyKLIP's pools would start slowly.
     context = multiprocessing.get_context("spawn")
-    return ProcessPoolExecutor(jobs, context, multiprocessing.set_start_method, (None, True))
+    return ProcessPoolExecutor(jobs, context, _use_platform_start_method)
 
 
 def _contest(name):

@@ -1,7 +1,11 @@
 """The benchmark's own arithmetic. The rivals that are not part of VIP are not installed here."""
 
+import multiprocessing
+import os
+
 import numpy as np
 import pytest
+import rivals
 from cases import Case
 from contest import four_s, page, search
 from contest.methods import METHODS
@@ -88,3 +92,10 @@ def test_a_contest_is_scored_written_and_resumed(contest, tmp_path, monkeypatch)
 
     monkeypatch.setattr("vip_construct.construct_maps", None)
     assert search.run(tmp_path, names[0], contest)[0][0].limit == best[names[0]][0].limit
+
+
+def test_a_rival_starts_its_own_processes_as_it_would_alone(monkeypatch):
+    monkeypatch.setattr(os, "environ", dict(os.environ))
+    with rivals._pool(1) as pool:
+        method = pool.submit(eval, "__import__('multiprocessing').get_start_method()").result()
+    assert method == multiprocessing.get_all_start_methods()[0]
