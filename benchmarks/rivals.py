@@ -44,11 +44,10 @@ def _sensitivity(out, sequences, names, jobs):
     with _pool(jobs) as pool:
         contests = list(pool.map(_contest, sequences))
         runs = {(n, c.name): pool.submit(search.run, out, n, c) for n in names for c in contests}
-        results = {sequence: {} for sequence in sequences}
         for (name, sequence), run in runs.items():
-            results[sequence][name] = run.result()
-            print(f"{name} on {sequence}: done", flush=True)
-    return contests, results
+            # Said at once, since an error is raised only when the other runs have ended.
+            print(f"{name} on {sequence}: {run.exception() or 'done'}", flush=True)
+    return contests, {s: {n: runs[n, s].result() for n in names} for s in sequences}
 
 
 def _costs(out, names):

@@ -8,13 +8,13 @@ import pytest
 import rivals
 from cases import Case
 from contest import four_s, page, search
-from contest.methods import METHODS
+from contest.methods import METHODS, Method, _high_passed
 from contest.scoring import best_by_ring, best_overall, found, score_ring
 from contest.trials import INJECTIONS, Contest
 from scipy import ndimage, sparse, stats
 from scipy.sparse.linalg import lsqr
 
-from vip_construct.data.psf import airy
+from vip_construct.data.psf import airy, source_cube
 
 
 def ring_of_noise(gain=1.0, offset=0.0, response=0.5):
@@ -92,6 +92,26 @@ def test_a_contest_is_scored_written_and_resumed(contest, tmp_path, monkeypatch)
 
     monkeypatch.setattr("vip_construct.construct_maps", None)
     assert search.run(tmp_path, names[0], contest)[0][0].limit == best[names[0]][0].limit
+
+
+def test_a_high_pass_treats_a_planet_and_its_template_alike():
+    psf, angles = np.pad(airy(4), 12), np.zeros(2)
+    cube = source_cube((len(psf) + 20,) * 2, angles, psf, [(10, 0, 1)]) + 5
+    case = _high_passed(Case(cube, angles, psf, 4, (2.5,)), 1.5)
+    np.testing.assert_allclose(case.cube[0, 10:-10, 20:], case.psf, atol=1e-3 * psf.max())
+    assert abs(case.psf.sum()) < 1e-3 * psf.sum()
+
+
+@pytest.mark.parametrize("error", [ValueError, MemoryError])
+def test_a_setting_that_a_rival_cannot_run_is_passed_over(contest, tmp_path, monkeypatch, error):
+    def fussy(case, pixels, collapse):
+        if collapse == "mean":
+            raise error
+        return METHODS["Median"].call(case, pixels, collapse=collapse)
+
+    monkeypatch.setitem(METHODS, "fussy", Method(fussy, {"collapse": ("mean", "median")}))
+    for ring in best_by_ring(search.run(tmp_path, "fussy", contest)):
+        assert ring.label.startswith("collapse=median")
 
 
 def test_a_rival_starts_its_own_processes_as_it_would_alone(monkeypatch):

@@ -6,7 +6,7 @@ detection maps by name. TRAP and PACO work pixel by pixel, so they compute only 
 
 import tempfile
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -34,6 +34,17 @@ def _filtered(frames, fwhm):
         maps[f"{name}band-pass"] = blurred[0.5] - blurred[1.5]
         maps[f"{name}sharp band-pass"] = blurred[0.5] - blurred[0.75]
     return maps
+
+
+def _high_passed(case, width):
+    """Frames and PSF less their blur by `width` FWHM, for methods that give no image to filter."""
+    if not width:
+        return case
+    cube, psf = (
+        images - ndimage.gaussian_filter(images, width * case.fwhm / 2.355, axes=(-2, -1))
+        for images in (case.cube, case.psf)
+    )
+    return replace(case, cube=cube, psf=psf)
 
 
 def _ranks(case):
@@ -94,9 +105,10 @@ def annular_pca(case, _pixels, width, ncomp=None, **setting):
     return {"": frames} if ncomp else _by_rank(frames, case)
 
 
-def fast_paco(case, pixels, patch):
+def fast_paco(case, pixels, highpass, patch):
     from vip_hci.invprob.paco import FastPACO
 
+    case = _high_passed(case, highpass)
     # Its tracks are centred on the star only in frames of even size.
     cube, middle = np.pad(case.cube, ((0, 0), (1, 0), (1, 0)), "edge"), len(case.cube[0]) // 2 + 1
     rows, columns = pixels[0] + 1, pixels[1] + 1
@@ -175,10 +187,11 @@ def pyklip(case, _pixels, width, highpass, ncomp=None, **setting):
     return {"": frames[0]} if ncomp else _by_rank(frames, case)
 
 
-def trap(case, pixels, fraction, **setting):
+def trap(case, pixels, highpass, fraction, **setting):
     from trap.parameters import Instrument, TrapReductionConfig
     from trap.reduction_wrapper import run_complete_reduction
 
+    case = _high_passed(case, highpass)
     # Only lambda / D in pixels matters, so the wavelength is chosen to give it.
     scale, diameter = 0.02 * units.arcsec, 8 * units.m
     wavelength = (case.fwhm / 1.03 * scale).to_value(units.rad) * diameter
@@ -247,19 +260,21 @@ METHODS = {
     "pyKLIP": Method(
         pyklip,
         {
-            "movement": (0.5, 0, 1, 2),
+            "movement": (0.5, 0, 1, 2, 4),
             "highpass": (False, 2, 4),
             "width": (2, 1, 4),
             "subsections": (1, 3),
         },
         has_ranks=True,
     ),
-    "FastPACO": Method(fast_paco, {"patch": (1, 0.4, 0.6, 1.4, 1.8)}),
+    "FastPACO": Method(
+        fast_paco, {"highpass": (False, 3, 1.5, 0.75), "patch": (1, 0.4, 0.6, 1.4, 1.8)}
+    ),
     "ANDROMEDA": Method(
         andromeda,
         {
-            "min_sep": (0.25, 0.1, 0.5, 1),
-            "filtering_fraction": (0.25, 0.1, 0.5),
+            "min_sep": (0.25, 0.05, 0.1, 0.5, 1),
+            "filtering_fraction": (0.25, 0.1, 0.5, 0.75),
             "opt_method": ("lsq", "no"),
             "homogeneous_variance": (True, False),
         },
@@ -267,11 +282,12 @@ METHODS = {
     "TRAP": Method(
         trap,
         {
+            "highpass": (False, 3, 1.5, 0.75),
             "fraction": (0.2, 0.1, 0.35, 0.5),
             "reduction_mask_size_in_lambda_over_d": (1.0, 0.3, 0.6, 1.5),
             "annulus_width": (5, 11, 21),
         },
     ),
-    "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e6, 1e7)}),
+    "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e6, 1e7, 1e8)}),
     "ConStruct, sector": Method(sector),  # last, since pyKLIP cannot fork after TensorFlow loads
 }

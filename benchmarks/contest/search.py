@@ -40,7 +40,7 @@ def read_maps(folder, name, setting, case, pixels):
             with quietly():
                 maps = METHODS[name].call(case, tuple(pixels), **setting)
             record["maps"] = {k: np.nan_to_num(v[*pixels]).tolist() for k, v in maps.items()}
-        except (ValueError, RuntimeError, TypeError, IndexError) as error:
+        except (ValueError, RuntimeError, TypeError, IndexError, MemoryError) as error:
             if not setting:
                 raise
             record["refused"] = repr(error)
