@@ -14,7 +14,7 @@ from pathlib import Path
 
 from contest import costs, page, search
 from contest.methods import METHODS
-from contest.trials import RADII, Contest
+from contest.trials import OTHER_CUTS, RADII, Contest
 
 from vip_construct.data.files.atomic import atomic_path, write_text
 
@@ -65,6 +65,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--out", type=Path, default=Path("build/rivals"))
     parser.add_argument("--sequences", nargs="+", choices=RADII, default=list(RADII))
+    parser.add_argument(
+        "--other-cuts",
+        dest="sequences",
+        action="store_const",
+        const=list(OTHER_CUTS),
+        help="score four more cuts of beta Pic instead",
+    )
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--redo", nargs="+", choices=METHODS, default=[])
     parser.add_argument("--jobs", type=int, default=2, help="processes, of one thread each")

@@ -59,7 +59,11 @@ def main():
     )
     parser.add_argument("--stages", action="store_true", help="leave out each stage in turn")
     arguments = parser.parse_args()
-    reductions = {"detection, PSF given": detection(), "frame, no PSF": frame}
+    reductions = {
+        "detection, PSF given": detection(),
+        "the same, restore=False": detection(restore=False),
+        "frame, no PSF": frame,
+    }
     if arguments.stages:
         reductions |= {
             f"{name}, {ridge}": detection(name, alpha=alpha)

@@ -3,12 +3,12 @@
 python benchmarks/speed.py [speed] [growth] [memory] [cold] [sector]
 """
 
-import resource
 import subprocess
 import sys
 import time
 
 import numpy as np
+from peak_memory import peak_gib
 
 import vip_construct as vc
 from vip_construct.data.geometry import radii
@@ -73,9 +73,8 @@ def growth():
 def _one(name, frames, side):
     cube, angles = synthetic(int(frames), int(side), 100)
     taken = seconds(globals()[name], cube, angles)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
     print(
-        f"{name} on {cube.shape}: peak {peak:.2f} GiB, cube {cube.nbytes / 2**30:.2f} GiB, "
+        f"{name} on {cube.shape}: peak {peak_gib():.2f} GiB, cube {cube.nbytes / 2**30:.2f} GiB, "
         f"{taken:.1f} s from a new process"
     )
 

@@ -2,6 +2,9 @@
 
 import multiprocessing
 import os
+import subprocess
+import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -119,3 +122,10 @@ def test_a_rival_starts_its_own_processes_as_it_would_alone(monkeypatch):
     with rivals._pool(1) as pool:
         method = pool.submit(eval, "__import__('multiprocessing').get_start_method()").result()
     assert method == multiprocessing.get_all_start_methods()[0]
+
+
+def test_a_new_process_does_not_report_its_parents_memory():
+    held = np.ones(2**26)  # half a GiB
+    code = "from peak_memory import peak_gib; held = b'x' * 2**27; print(peak_gib())"
+    peak = subprocess.check_output([sys.executable, "-c", code], cwd=Path(rivals.__file__).parent)
+    assert 1 / 8 < float(peak) < held.nbytes / 2**31

@@ -1,11 +1,11 @@
 """Time and memory for a whole map of beta Pic, and the check of 4S against its package."""
 
-import resource
 import time
 from dataclasses import replace
 
 import numpy as np
 from cases import betapic
+from peak_memory import peak_gib
 
 from vip_construct.data.geometry import central, radii
 
@@ -21,9 +21,7 @@ def _measured(work):
     start = time.perf_counter()
     with quietly():
         result = work()
-    seconds = time.perf_counter() - start
-    peaks = (resource.getrusage(who) for who in (resource.RUSAGE_SELF, resource.RUSAGE_CHILDREN))
-    return result, {"seconds": seconds, "GiB": max(peak.ru_maxrss for peak in peaks) / 2**20}
+    return result, {"seconds": time.perf_counter() - start, "GiB": peak_gib()}
 
 
 def cost(name):

@@ -7,6 +7,7 @@ detection maps by name. TRAP and PACO work pixel by pixel, so they compute only 
 import tempfile
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -62,8 +63,8 @@ def _construct(case, **options):
     )
 
 
-def dense(case, _pixels):
-    return {"detection": _construct(case, method="dense").detection}
+def dense(case, _pixels, **options):
+    return {"detection": _construct(case, method="dense", **options).detection}
 
 
 def sector(case, _pixels):
@@ -289,5 +290,7 @@ METHODS = {
         },
     ),
     "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e6, 1e7, 1e8)}),
-    "ConStruct, sector": Method(sector),  # last, since pyKLIP cannot fork after TensorFlow loads
+    "ConStruct, sector": Method(sector),  # late, since pyKLIP cannot fork after TensorFlow loads
+    # Restoring raises the response to planets that are already clear, which flatters a limit.
+    "Dense, restore=False": Method(partial(dense, restore=False)),
 }

@@ -102,7 +102,7 @@ def figure(contests, scored):
     cuts = [contest for contest in contests if contest.name.startswith("beta Pic")]
     for index, name in enumerate(next(iter(results.values()))):
         ours = name.startswith("ConStruct")
-        style = {"color": f"C{index}", "lw": 3 if ours else 1.2, "marker": "os^vDP*X<>"[index]}
+        style = {"color": f"C{index}", "lw": 3 if ours else 1.2, "marker": "os^vDP*X<>."[index]}
         for axes, contest in ((first, contests[0]), (last, contests[-1])):
             axes.semilogy(contest.case.radii, _limits(results[contest.name][name]), **style)
             axes.set(title=f"{contest.name} ({contest.case})", xlabel="Separation (FWHM)")
@@ -119,5 +119,5 @@ def figure(contests, scored):
     rotation.set_xticks([5, 10, 25, 80], ["5", "10", "25", "80"])
     rotation.tick_params(which="minor", labelbottom=False)
     finding.set(title="All sequences", xlabel="False alarms", ylabel="Planets found (%)")
-    canvas.legend(loc="outside lower center", ncols=5)
+    canvas.legend(loc="outside lower center", ncols=4)
     return canvas

@@ -3,7 +3,7 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from cases import CASES, Case
+from cases import CASES, Case, betapic
 from limits import tuned_pca
 
 from vip_construct.data.psf import source_cube
@@ -16,6 +16,8 @@ RADII = {
     "beta Pic, 5°": _BETAPIC_RADII,
     "kappa And": (8.5, 12, 15, 22),
 }
+# First frames of four more cuts as long as the 10° one, to tell a real loss from chance.
+OTHER_CUTS = {f"beta Pic, from frame {first}": first for first in (0, 12, 24, 47)}
 BRIGHTNESS = (0.3, 0.45, 0.7, 1.0)  # of PCA's 5-sigma flux
 INJECTIONS = 8
 POINTS_PER_FWHM = 3
@@ -43,7 +45,11 @@ class Contest:
 
     @classmethod
     def of(cls, name):
-        case = replace(CASES[name](), radii=RADII[name])
+        if name in OTHER_CUTS:
+            case = betapic().cut(np.s_[OTHER_CUTS[name] : OTHER_CUTS[name] + 11])
+        else:
+            case = CASES[name]()
+        case = replace(case, radii=RADII.get(name, _BETAPIC_RADII))
         # kappa And has no measured PSF to subtract its planet with, so its angles stay reversed.
         signs = (1,) if name == "kappa And" else (1, -1)
         return cls(name, case, signs, np.array([float(f"{x:.2g}") for x in tuned_pca(case)]))
