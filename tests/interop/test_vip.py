@@ -76,7 +76,8 @@ def test_completeness(empty, method):
         "n_fc": 4,
         "nproc": 1,
     }
-    options = extras(method) | {"radius_int": 10, "radius_out": 20}
+    # A wider blank centre would reach VIP's S/N map, whose false peaks there set the threshold.
+    options = extras(method) | {"radius_int": 1, "radius_out": 20}
     guess = (
         5
         * vc.construct_maps(empty.cube, empty.angles, **method).flux_error[25, 40]
@@ -96,6 +97,17 @@ def test_completeness(empty, method):
         **shared, ini_contrast=[guess], verbose=False, algo_dict=dict(options)
     )
     assert contrasts[0, 0] < contrasts[0, -1] < 4 * guess
+
+
+def test_vips_quick_snr_map_has_false_peaks_at_the_rim_of_a_blank_centre(empty):
+    """The manual warns of this. If it ever fails, the warning can go."""
+    rim = abs(np.hypot(*(np.indices((51, 51)) - 25)) - 9) < 1.5
+
+    def highest(**options):
+        frame = construct_adi(empty.cube, empty.angles, fwhm=4, verbose=False, **options)
+        return np.nanmax(metrics.snrmap(frame, 4, approximated=True, nproc=1, verbose=False)[rim])
+
+    assert highest() < 3.5 and highest(radius_int=10) > 4
 
 
 def test_stim_snrmap_and_detection_find_the_planet(planet, method):
