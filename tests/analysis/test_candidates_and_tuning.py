@@ -73,15 +73,20 @@ class Counting:
         return self.model.predict_on_batch(batch)
 
 
-def test_the_papers_grid_matches_direct_reductions_and_shares_predictions(planet, tiny_unet):
-    shared, many, one = (
-        {"sources": planet.companions, "verbose": False},
-        Counting(tiny_unet),
-        Counting(tiny_unet),
-    )
+def test_all_alphas_share_the_networks_predictions(planet, tiny_unet):
+    shared = {"sources": planet.companions, "verbose": False}
+    shared |= {"mask_radii": [4, 6], "sector_sizes": [24]}
+    many, one = Counting(tiny_unet), Counting(tiny_unet)
     table = vc.tune_construct(planet.cube, planet.angles, 4, model=many, **shared)
     vc.tune_construct(planet.cube, planet.angles, 4, model=one, alphas=[1], **shared)
-    assert len(table) == 240 and many.patches == one.patches
+    assert len(set(table["alpha"])) > 1 and many.patches == one.patches > 0
+
+
+def test_the_papers_grid_matches_direct_reductions(planet, tiny_unet):
+    table = vc.tune_construct(
+        planet.cube, planet.angles, 4, model=tiny_unet, sources=planet.companions, verbose=False
+    )
+    assert len(table) == 240
     best = vc.best_settings(table)
     frame = vc.construct_adi(
         planet.cube, planet.angles, fwhm=4, verbose=False, model=tiny_unet, **best

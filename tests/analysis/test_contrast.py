@@ -28,9 +28,11 @@ def test_planets_at_the_curves_flux_reach_its_threshold(empty, method):
     fakes = [
         with_planets(reversed_(empty), (17, theta, row["flux"])) for theta in range(10, 360, 40)
     ]
+    method |= {"psf": empty.psf}
+    if method["method"] == "sector":  # slow, and only the planets' ring is scored
+        method |= {"radius_int": 13, "radius_out": 21}
     snrs = [
-        vip_snr(vc.construct_adi(f.cube, f.angles, psf=empty.psf, **method), f.companions[0], 4)
-        for f in fakes
+        vip_snr(vc.construct_adi(f.cube, f.angles, **method), f.companions[0], 4) for f in fakes
     ]
     assert np.median(snrs) == pytest.approx(row["threshold"], rel=0.2)
 

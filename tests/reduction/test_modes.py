@@ -85,6 +85,8 @@ def test_other_channels_beat_reducing_each_alone(spectral, method):
         ]
     )
     options = method | {"fwhm": 4 * WAVELENGTHS / WAVELENGTHS.mean(), "psf": spectral.psf}
+    if method["method"] == "sector":  # slow, and only the planet's ring is scored
+        options |= {"radius_int": 16, "radius_out": 24}
     where, scales = position(planets.shape, 20, 40), WAVELENGTHS.max() / WAVELENGTHS
     alone, together = (
         limit(
