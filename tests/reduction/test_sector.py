@@ -131,22 +131,40 @@ def test_batches_bound_the_memory():
     assert max(sizes) == BATCH and sum(sizes) == 1000
 
 
-@pytest.mark.parametrize("sigmas", [4, 100])
-def test_its_flux_map_is_calibrated(empty, tiny_unet, sigmas):
-    options = {
-        "fwhm": 4,
-        "verbose": False,
-        "method": "sector",
-        "model": tiny_unet,
-        "psf": empty.psf,
-    }
+@pytest.fixture(scope="module")
+def photometry(empty, tiny_unet):
+    """Measures planets given as (theta, sigmas): their shares of flux, and errors in sigmas."""
+    options = {"fwhm": 4, "verbose": False, "method": "sector", "model": tiny_unet}
+    options |= {"psf": empty.psf, "radius_int": 10, "radius_out": 20}
     clean = vc.construct_maps(empty.cube, empty.angles, **options)
-    flux, shares = sigmas * clean.flux_error[25, 40], []
-    for theta in (20, 140, 260):
-        fake = with_planets(empty, (15, theta, flux))
-        change = vc.construct_maps(fake.cube, fake.angles, **options).flux - clean.flux
-        shares.append(value_at(change, fake.companions[0]) / flux)
+    sigma = clean.flux_error[25, 40]
+
+    def measure(*planets):
+        fake = with_planets(empty, *((15, theta, sigmas * sigma) for theta, sigmas in planets))
+        maps = vc.construct_maps(fake.cube, fake.angles, **options)
+        fluxes, errors = (
+            np.array([value_at(image, where) for where in fake.companions]) / sigma
+            for image in (maps.flux - clean.flux, maps.flux_error)
+        )
+        return fluxes / [sigmas for _, sigmas in planets], errors
+
+    return measure
+
+
+def test_its_flux_map_is_calibrated(photometry):
+    shares = [photometry((theta, 4))[0] for theta in (20, 140, 260)]
     assert np.mean(shares) == pytest.approx(1, abs=0.15)
+
+
+def test_bright_planets_in_one_ring_each_keep_their_flux(photometry):
+    shares, _ = photometry((20, 100), (140, 100), (260, 100))
+    assert shares == pytest.approx(1, abs=0.1)
+
+
+def test_a_very_bright_planet_keeps_its_flux_its_error_and_its_neighbour(photometry):
+    (bright, faint), errors = photometry((20, 1000), (110, 10))
+    assert bright == pytest.approx(1, abs=0.05) and faint == pytest.approx(1, abs=0.3)
+    assert errors.min() > 0.4 and errors.max() < 3
 
 
 @pytest.mark.parametrize("stride", [7, 8, 9, 10])

@@ -19,7 +19,7 @@ from ..data.observation import (
     working_half,
 )
 from ..network.models import as_weights, is_keras
-from ..network.weights import KINDS
+from ..network.weights import KINDS, Weights
 from .combine import COLLAPSES, IMLIBS, INTERPOLATIONS, Derotation
 from .sector.predict import Layout
 
@@ -50,6 +50,7 @@ class Job:
     psf_measured: bool
     method: str
     model: Any  # `Weights`, or the caller's Keras model for the sector method
+    scout: Weights | None  # the dense network, which finds clear sources for the sector method
     alpha: float
     restore: bool
     radius_int: float
@@ -266,6 +267,7 @@ def check_arguments(
         psf_measured=psf is not None,
         method=method,
         model=network,
+        scout=as_weights("dense") if method == "sector" else None,
         alpha=alpha,
         restore=method == "dense" if restore is None else bool(restore),
         radius_int=inner,

@@ -16,12 +16,12 @@ from ..network.models import predictor
 from .aperture import aperture_sums, undo_aperture
 from .combine import along_tracks, collapse
 from .dense.predict import pretrained, reduce_dense
-from .job import Channel, Job
+from .job import DEFAULT_ALPHA, Channel, Job
 from .noise import evenness
 from .residuals import FluxResiduals, Residuals
 from .sector.calibration import measured_throughput
 from .sector.predict import reduce_sector
-from .sources.removal import Removed, peak_of, reduce_without_sources
+from .sources.removal import Removed, Source, peak_of, reduce_without_sources
 from .spectral import subtract_other_channels
 from .threads import serial_blas
 
@@ -69,6 +69,21 @@ def _method(job: Job, channel: Channel, advance: Advance) -> Callable[[Observati
     )[0]
 
 
+def _take_out_scouted(job: Job, observation: Observation) -> tuple[Source, ...]:
+    """Subtract from the frames the clear sources that the dense method finds, if it is the scout.
+
+    The sector method's response saturates, so on its own it never sees how bright they are.
+    """
+    if job.scout is None:
+        return ()
+    network = pretrained(job.scout.arrays)
+
+    def method(seen: Observation) -> Residuals:
+        return reduce_dense(seen, network, DEFAULT_ALPHA["dense"], job.nproc, ignore)
+
+    return reduce_without_sources(observation, job.area, method)[1].sources
+
+
 @serial_blas()
 def subtract_speckles(
     job: Job, advance: Advance = ignore, calibrate: bool = False
@@ -78,7 +93,8 @@ def subtract_speckles(
     for channel in job.channels:
         method, observation = _method(job, channel, advance), job.observe(channel)
         if job.restore:
-            residuals, removed = reduce_without_sources(observation, job.area, method)
+            known = _take_out_scouted(job, observation)
+            residuals, removed = reduce_without_sources(observation, job.area, method, known)
         else:
             residuals, removed = method(observation), Removed()
         if calibrate:
@@ -144,6 +160,13 @@ def _matched_flux(job: Job, channel: Subtracted) -> np.ndarray:
     return flux
 
 
+def _aperture_flux(job: Job, channel: Subtracted) -> np.ndarray:
+    cube = channel.residuals.cube.copy()
+    channel.removed.restore(cube, channel.observation)
+    cube *= job.area
+    return aperture_sums(_stack(job, channel.observation, cube), channel.observation.fwhm)
+
+
 @serial_blas()
 def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | None = None) -> Sky:
     """Derotate and collapse a channel, using up its residuals.
@@ -162,13 +185,14 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
     flux: np.ndarray | float = 0.0
     if for_maps:
         weight = evenness(cube, observation.angles, covered, fwhm) / channel.removed.ghosts
+        measure = _matched_flux if isinstance(residuals, FluxResiduals) else _aperture_flux
+        flux = measure(job, channel)
     shown = job.area.astype(np.float32)
     if isinstance(residuals, FluxResiduals):
-        if for_maps:
-            flux = _matched_flux(job, channel)
         undo_aperture(cube, fwhm, job.nproc)
         cube /= residuals.aperture_share
         shown *= _fade(observation)
+    channel.removed.damp_ghosts(cube, observation)
     channel.removed.restore(cube, observation)
     cube *= shown
     keep(0)
@@ -183,7 +207,7 @@ def combine(job: Job, channel: Subtracted, for_maps: bool, cubes: np.ndarray | N
     if isinstance(residuals, FluxResiduals):
         return Sky(frame, fwhm, flux, weight, on_sky(observation.coverage))
     coverage = on_sky(aperture_sums(covered, fwhm) / aperture(fwhm).sum())
-    return Sky(frame, fwhm, aperture_sums(frame, fwhm), weight, coverage, residuals.throughput)
+    return Sky(frame, fwhm, flux, weight, coverage, residuals.throughput)
 
 
 def merge_channels(job: Job, skies: list[Sky]) -> list[Sky]:

@@ -7,7 +7,7 @@ little is left, and are put back at the end, as in radio astronomy's CLEAN.
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 
 import cv2
@@ -58,12 +58,15 @@ class Removed:
     sources: tuple[Source, ...] = ()
     ghosts: np.ndarray | float = 1.0
 
-    def restore(self, cube: np.ndarray, observation: Observation) -> None:
-        """Damp the ghosts, and put the sources back as Gaussians, which have no rings."""
+    def damp_ghosts(self, cube: np.ndarray, observation: Observation) -> None:
+        """Scale what is left about each source down to its ring's noise, in place."""
         if np.max(self.ghosts) > 1:
             damping = np.asarray(1 - 1 / self.ghosts, np.float32)
             for frame, angle in zip(cube, observation.angles, strict=True):
                 frame *= 1 - turned(damping, -angle, smooth=True)
+
+    def restore(self, cube: np.ndarray, observation: Observation) -> None:
+        """Put the sources back in place, as Gaussians, which have no rings."""
         for source in self.sources:
             paint(cube, observation.angles, replace(source, stamp=gaussian(observation.fwhm)))
 
@@ -84,11 +87,12 @@ def flux_map(residuals: Residuals, observation: Observation) -> np.ndarray:
 
 
 def ghost_factor(
-    flux: np.ndarray, noise: np.ndarray, sources: list[Source], fwhm: float
+    flux: np.ndarray, noise: np.ndarray, reduced: np.ndarray, sources: list[Source], fwhm: float
 ) -> np.ndarray:
     """How many times `noise` the residual `flux` scatters about each bright source; at least 1.
 
     What a wrong PSF leaves of a source is noise to its neighbours, and must not pass for one.
+    Only the `reduced` pixels count, since `noise` means nothing elsewhere.
     """
     factor = np.ones(flux.shape, np.float32)
     steps = np.arange(1, 8, 0.5)
@@ -104,7 +108,7 @@ def ghost_factor(
             gap = np.hypot(rows - source.y, columns - source.x) / fwhm
             size = np.abs(flux[near] / noise[near])
             # 1.44 sigma in Gaussian noise; a faint neighbour hardly moves this percentile.
-            rings = [size[np.abs(gap - step) < 0.4] for step in steps]
+            rings = [size[reduced[near] & (np.abs(gap - step) < 0.4)] for step in steps]
             excess = [np.quantile(ring, 0.85) / 1.44 - 0.2 if len(ring) else 1 for ring in rings]
             profile = np.interp(gap, [0.6, *steps, 8], np.maximum([1, *excess, 1], 1))
             factor[near] = np.maximum(factor[near], profile**brightness)
@@ -123,7 +127,9 @@ class _Look:
         area = area & (self.flux != 0)
         self.noise = robust_scatter(self.flux * weight, area, self.fwhm) / weight
         self._weight = weight
-        self.ghosts = ghost_factor(self.flux, self.noise, known, self.fwhm)
+        # The dense method has residuals beyond the area too.
+        reduced = area | isinstance(residuals, FluxResiduals)
+        self.ghosts = ghost_factor(self.flux, self.noise, reduced, known, self.fwhm)
         self.noise *= self.ghosts
         distance = radii(area.shape)
         # Raises the bar near the star.
@@ -187,11 +193,17 @@ class _Look:
 
 
 def reduce_without_sources(
-    observation: Observation, area: np.ndarray, method: Callable[[Observation], Residuals]
+    observation: Observation,
+    area: np.ndarray,
+    method: Callable[[Observation], Residuals],
+    known: Sequence[Source] = (),
 ) -> tuple[Residuals, Removed]:
-    """Residuals of the frames less their clear sources. The frames are left so."""
+    """Residuals of the frames less their clear sources. The frames are left so.
+
+    The `known` sources are out of the frames already.
+    """
     science, angles = observation.frames[: len(observation.angles)], observation.angles
-    sources: list[Source] = []
+    sources = list(known)
     remaining = _MOST_PASSES
     while True:
         remaining -= 1
