@@ -7,7 +7,16 @@ from vip_hci import fm, metrics
 import vip_construct as vc
 from vip_construct import construct_adi
 
-from ..helpers import assert_same, cropped, peak_offset, run_python, value_at, vip_snr, with_planets
+from ..helpers import (
+    assert_same,
+    cropped,
+    distance_from,
+    peak_offset,
+    run_python,
+    value_at,
+    vip_snr,
+    with_planets,
+)
 
 
 def extras(method):
@@ -101,7 +110,7 @@ def test_completeness(empty, method):
 
 def test_vips_quick_snr_map_has_false_peaks_at_the_rim_of_a_blank_centre(empty):
     """The manual warns of this. If it ever fails, the warning can go."""
-    rim = abs(np.hypot(*(np.indices((51, 51)) - 25)) - 9) < 1.5
+    rim = abs(distance_from(empty.cube[0], (25, 25)) - 9) < 1.5
 
     def highest(**options):
         frame = construct_adi(empty.cube, empty.angles, fwhm=4, verbose=False, **options)

@@ -13,6 +13,7 @@ from ..data.geometry import embed, pixel_grid, radii
 from ..data.observation import Observation
 from ..data.psf import aperture
 from ..network.models import predictor
+from ..network.weights import Weights
 from .aperture import aperture_sums, undo_aperture
 from .combine import along_tracks, collapse
 from .dense.predict import pretrained, reduce_dense
@@ -58,11 +59,15 @@ def ignore(_share: float) -> None:
     """An `Advance` that shows nothing."""
 
 
+def _dense(
+    weights: Weights, alpha: float, nproc: int, advance: Advance
+) -> Callable[[Observation], Residuals]:
+    return lambda seen: reduce_dense(seen, pretrained(weights.arrays), alpha, nproc, advance)
+
+
 def _method(job: Job, channel: Channel, advance: Advance) -> Callable[[Observation], Residuals]:
     if job.method == "dense":
-        return lambda seen: reduce_dense(
-            seen, pretrained(job.model.arrays), job.alpha, job.nproc, advance
-        )
+        return _dense(job.model, job.alpha, job.nproc, advance)
     predict = predictor(job.model)
     return lambda seen: reduce_sector(
         seen, job.area, channel.layout, predict, [job.alpha], advance
@@ -76,11 +81,7 @@ def _take_out_scouted(job: Job, observation: Observation) -> tuple[Source, ...]:
     """
     if job.scout is None:
         return ()
-    network = pretrained(job.scout.arrays)
-
-    def method(seen: Observation) -> Residuals:
-        return reduce_dense(seen, network, DEFAULT_ALPHA["dense"], job.nproc, ignore)
-
+    method = _dense(job.scout, DEFAULT_ALPHA["dense"], job.nproc, ignore)
     return reduce_without_sources(observation, job.area, method)[1].sources
 
 
