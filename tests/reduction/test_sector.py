@@ -151,8 +151,9 @@ def photometry(empty, tiny_unet):
     return measure
 
 
-def test_its_flux_map_is_calibrated(photometry):
-    shares = [photometry((theta, 4))[0] for theta in (20, 140, 260)]
+@pytest.mark.parametrize("sigmas", [4, 100])
+def test_its_flux_map_is_calibrated(photometry, sigmas):
+    shares = [photometry((theta, sigmas))[0] for theta in (20, 140, 260)]
     assert np.mean(shares) == pytest.approx(1, abs=0.15)
 
 
