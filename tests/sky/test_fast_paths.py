@@ -8,12 +8,51 @@ from scipy import optimize
 
 from vip_construct.core.psf import gaussian, source_cube
 from vip_construct.sky import whitening
+from vip_construct.sky.banded import Banded
 from vip_construct.sky.likelihood import Likelihood
+from vip_construct.sky.optimise import Quadratic
 from vip_construct.sky.points import add_points, round_profile, spline_kernel
 from vip_construct.sky.polar import Polar
 from vip_construct.sky.solvers import solve_gaussian, solve_sparse
 
 ANGLES = np.linspace(0, 70, 6)
+
+
+def dense(banded):
+    size = len(banded.rows)
+    diagonals = enumerate(banded.rows.T, banded.first)
+    return sum(entries[:, None] * np.eye(size, k=offset) for offset, entries in diagonals)
+
+
+def random_banded(rng, size, is_complex):
+    below, above = rng.integers(0, 6, 2)
+    rows = rng.normal(size=(size, below + above + 1, 2)) @ [1, 1j if is_complex else 0]
+    columns = np.arange(size)[:, None] + np.arange(-below, above + 1)
+    return Banded(rows * ((columns >= 0) & (columns < size)), -below)
+
+
+@given(st.integers(1, 20), st.booleans(), st.booleans(), st.integers(0, 99))
+def test_banded_algebra_is_that_of_dense_matrices(size, first_complex, second_complex, seed):
+    rng = np.random.default_rng(seed)
+    first, second = (random_banded(rng, size, kind) for kind in (first_complex, second_complex))
+    plain, weights = dense(first), rng.normal(size=size)
+    for found, expected in (
+        (dense(first @ second), plain @ dense(second)),
+        (dense(first.T), plain.T),
+        (first @ second.rows, plain @ second.rows),
+        (first @ second.rows[:, 0], plain @ second.rows[:, 0]),
+        (dense(first.scaled(weights)), plain * np.outer(weights, weights)),
+    ):
+        np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+def test_the_information_on_points_needs_only_their_rings():
+    polar, rng = Polar(121, 3.5), np.random.default_rng(0)
+    matrix = polar.banded(rng.normal(size=(len(polar.ring), 21)) + 1j, -10)
+    templates = polar.point_cells(np.array([8, 9j, -30, 56j]))
+    found = Quadratic(polar, polar.order, matrix, None, None).fisher(templates)
+    expected = polar.inner(templates, matrix @ templates)
+    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
 
 
 @given(st.floats(0, 15), st.floats(0, 360), st.integers(0, 99))
@@ -66,10 +105,10 @@ def test_the_banded_equations_are_generalised_least_squares(small):
     matrix = vector = 0
     for frame in range(len(ANGLES)):
         design = np.diag(response[polar.ring, polar.order, frame])
-        weighted = design.conj().T @ precision.toarray()
+        weighted = design.conj().T @ dense(precision)
         matrix = matrix + weighted @ design
         vector = vector + weighted @ spectra[polar.ring, polar.order, frame]
-    np.testing.assert_allclose(found.matrix.toarray(), matrix, atol=1e-4 * np.abs(matrix).max())
+    np.testing.assert_allclose(dense(found.matrix), matrix, atol=1e-4 * np.abs(matrix).max())
     np.testing.assert_allclose(found.vector, vector, atol=1e-4 * np.abs(vector).max())
 
 
@@ -96,7 +135,7 @@ def test_whitening_in_radius_inverts_a_known_covariance():
     covariance = 0.7 ** np.abs(np.subtract.outer(*[np.arange(count)] * 2))
     white = rng.normal(size=(count, polar.n_orders, 400, 2)) @ np.array([1, 1j]) / np.sqrt(2)
     spectra = np.tensordot(np.linalg.cholesky(covariance), white, 1).astype(np.complex64)
-    found = whitening._radial_precision(polar, spectra, 400).toarray()
+    found = dense(whitening._radial_precision(polar, spectra, 400))
     cells = np.flatnonzero(polar.order == 2)
     expected = np.linalg.inv(covariance + whitening._RADIAL_SHRINKAGE * np.eye(count))
     np.testing.assert_allclose(found[np.ix_(cells, cells)], expected, atol=0.12 * expected.max())

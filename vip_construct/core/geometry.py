@@ -23,7 +23,8 @@ def pixel_grid(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
 
 def radii(shape: tuple[int, ...]) -> np.ndarray:
     """Each pixel's distance from the star, shape (y, x)."""
-    return np.hypot(*offsets(shape))
+    dy, dx = offsets(shape)
+    return np.asarray(np.sqrt(dy**2.0 + dx**2.0))
 
 
 def largest_radius(shape: tuple[int, ...]) -> int:

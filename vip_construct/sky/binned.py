@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import fft, sparse
+from scipy import fft
 
 from ..core.derotation import along_tracks, quick_average
 from ..core.geometry import central, radii
+from ..core.psf import blurred
 from ..core.variance import mean_frame
 from ..inputs.observation import Observation
+from .banded import Banded
 from .points import NO_POINTS, Points, add_points, round_profile, spline_kernel
 from .polar import Polar, polar_for
 
@@ -19,6 +21,7 @@ _MOST_BINS = 64  # of frames; more would cost more, and a ring has too few order
 _PSF_REACH = 2.5  # FWHM in the equations. The wings enter as each round subtracts the whole PSF
 _SHOWN = 5.0  # FWHM of it in an image
 _PSF_EDGE = 0.7  # FWHM over which it is tapered
+_TAPER = 2.0  # FWHM: wider than the whitening's kernel, yet a small hole costs little
 _CONTRACTION = 0.9  # each round leaves at most this share of the last one's error; see `Optics.psf`
 
 
@@ -30,24 +33,19 @@ class Optics:
     stamp: np.ndarray  # the PSF
     zoom: float = 1.0  # by which the frames are shrunk onto the grid
 
-    def convolution(self, stamp: np.ndarray, reach: float) -> sparse.csr_array:
+    def convolution(self, stamp: np.ndarray, reach: float) -> Banded:
         """`Polar.convolution` with the round part of `stamp`, out to `reach` FWHM."""
         fwhm = self.polar.fwhm * self.zoom
         profile = round_profile(stamp, reach * fwhm, _PSF_EDGE * fwhm)
         return self.polar.convolution(lambda gap: profile(gap * self.zoom), reach * self.polar.fwhm)
 
     @cached_property
-    def blur(self) -> sparse.csr_array:
+    def blur(self) -> Banded:
         """From the cells of a sky to those of its image, as the rings sample it."""
         return self.convolution(self.polar.smoothed(self.stamp, self.zoom), _PSF_REACH)
 
     @cached_property
-    def filter(self) -> sparse.csc_array:
-        """The transpose of `blur`, which is the matched filter."""
-        return self.blur.T
-
-    @cached_property
-    def whole_blur(self) -> sparse.csr_array:
+    def whole_blur(self) -> Banded:
         """The same for the pixels, with the PSF's round wings too."""
         return self.convolution(
             self.stamp, min(_SHOWN, len(self.stamp) / 2 / self.polar.fwhm + 0.5)
@@ -154,11 +152,33 @@ class BinnedFrames:
         return np.asarray(self.polar.sample(along_tracks(image, self.observation.angles)[None])[0])
 
     @cached_property
+    def taper(self) -> np.ndarray | None:
+        """Weights for the residuals of each bin, which fall smoothly to zero at a gap's edge.
+
+        Whitening magnifies a step, so each round would answer one with more false light.
+        """
+        if self.valid is None:
+            return None
+        taper = np.empty_like(self.valid)
+        for out, measured in zip(taper, self.valid >= 0.5, strict=True):
+            out[:] = np.clip(2 * blurred(measured, _TAPER * self.polar.fwhm) - 1, 0, 1) ** 2
+        return taper
+
+    @cached_property
+    def weight(self) -> np.ndarray | float:
+        """What the gaps and the `taper` leave of each pixel, over all the bins."""
+        return 1.0 if self.taper is None else mean_frame(self.taper * self.valid)
+
+    @cached_property
     def coverage(self) -> np.ndarray:
-        """The share of each node's track that was measured."""
+        """The mean of that `weight` along each node's track."""
         if self.valid is None:
             return np.ones(self.polar.shape, np.float32)
-        return np.asarray(self.on_tracks(self.observation.coverage).clip(0, 1))
+        return self.on_tracks(np.asarray(self.weight)).clip(0, 1)
+
+    @cached_property
+    def _weights_on_rings(self) -> np.ndarray:
+        return self.polar.sample(np.multiply(self.valid, self.taper, dtype=np.float32)).clip(0, 1)
 
     def frames_of(self, points: Points = NO_POINTS, sky: np.ndarray | None = None) -> np.ndarray:
         """The binned frames of points and a sparse sky, where they were measured."""
@@ -198,4 +218,4 @@ class BinnedFrames:
             spectra[polar.ring, polar.order] = cells
             return spectra
         rings = polar.from_cells(cells.T) * np.float32(polar.n_azimuths)
-        return polar.spectra(rings * polar.sample(self.valid.astype(np.float32)).clip(0, 1))
+        return polar.spectra(rings * self._weights_on_rings)

@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-from scipy import sparse
 
+from .banded import Banded
 from .polar import Polar
 from .scene import Scene
 from .solvers import solve_gaussian
@@ -50,7 +50,7 @@ _ADI, _RDI = _Prior(1.03, 0.75, 1.0, 1.0), _Prior(0.76, 0.95, 10.0, 0.8)
 
 
 def _covariance(
-    polar: Polar, terms: list[tuple[np.ndarray, sparse.csr_array | None]], values: np.ndarray
+    polar: Polar, terms: list[tuple[np.ndarray, Banded | None]], values: np.ndarray
 ) -> np.ndarray:
     """The prior's covariance times `values`. A term is a scatter, and its correlation if any."""
     total = np.zeros_like(values)

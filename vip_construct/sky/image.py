@@ -11,7 +11,7 @@ from ..core.rings import ring_sums
 from ..core.variance import ring_scatter
 from ..inputs.observation import Observation
 from .binned import BinnedFrames, Optics
-from .likelihood import Likelihood, banded_cholesky
+from .likelihood import Likelihood
 from .star import Star
 
 # Rotation alone hardly sees light that is smooth round a ring. What it cannot measure to this many
@@ -37,7 +37,7 @@ def wiener_image(likelihood: Likelihood, optics: Optics) -> np.ndarray:
     """The posterior mean under a wide prior that is the same everywhere, so linear in the data."""
     polar = likelihood.polar
     prior = (likelihood.curvature / polar.area / _PRIOR**2)[polar.ring, 0]
-    factor = banded_cholesky(likelihood.matrix.astype(complex), prior)
+    factor = likelihood.matrix.cholesky(prior.astype(float))
     cells = linalg.cho_solve_banded((factor, True), polar.to_cells(likelihood.vector))
     return polar.to_square(polar.from_cells(optics.whole_blur @ cells) * polar.n_azimuths)
 

@@ -6,9 +6,9 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from scipy import linalg, sparse
 
 from ..core.variance import mean_square, noise_map
+from .banded import Banded
 from .binned import BinnedFrames
 from .polar import Polar
 from .star import Star
@@ -18,22 +18,13 @@ LEAST_COVERAGE = 0.2  # of a node's track: with less, it holds no source
 _STIFFNESS = 0.025  # ADMM's rho, per FWHM squared, over the curvature; found by trial
 
 
-def banded_cholesky(matrix: sparse.csr_array, diagonal: np.ndarray) -> np.ndarray:
-    """LAPACK's lower factor of a matrix over cells, with more on its `diagonal`."""
-    lower = sparse.tril(matrix, format="coo")
-    bands = np.zeros((np.max(lower.row - lower.col) + 1, lower.shape[0]), matrix.dtype, "F")
-    bands[lower.row - lower.col, lower.col] = lower.data
-    bands[0] += diagonal
-    return np.asarray(linalg.cholesky_banded(bands, True, lower=True, check_finite=False))
-
-
 @dataclass(frozen=True, eq=False)
 class Likelihood:
     """Minus the log-likelihood of a sky x is ``x N x / 2 - b x``, over the square of `scatter`.
 
     Attributes
     ----------
-    matrix : sparse array over cells
+    matrix : Banded, over cells
         N.
     vector : ndarray, shape (rings, azimuths)
         b, which is the data's matched filter at each node.
@@ -46,7 +37,7 @@ class Likelihood:
     """
 
     polar: Polar
-    matrix: sparse.csr_array
+    matrix: Banded
     vector: np.ndarray
     free: np.ndarray
     curvature: np.ndarray
@@ -58,14 +49,14 @@ class Likelihood:
         cls,
         polar: Polar,
         equations: Equations,
-        blur: sparse.csr_array,
+        blur: Banded,
         coverage: np.ndarray,
         azimuthal: np.ndarray | float = 1.0,
     ) -> Likelihood:
         """From the equations of the sky's image, and the factor in azimuth on its noise."""
         n = np.float32(polar.n_azimuths)
-        matrix = sparse.csr_array(blur.T @ (equations.matrix @ blur)) * n
-        diagonal = matrix.diagonal().real * np.where(polar.order, 2, 1) / n
+        matrix = blur.T @ (replace(equations.matrix, rows=equations.matrix.rows * n) @ blur)
+        diagonal = matrix.diagonal() * np.where(polar.order, 2, 1) / n
         curvature = np.bincount(polar.ring, diagonal)[:, None]
         curvature = np.maximum(curvature, 1e-12 * curvature.max() + 1e-30).astype(np.float32)
         vector = polar.from_cells(n * (blur.T @ equations.vector))
@@ -75,7 +66,7 @@ class Likelihood:
     def measured(
         cls,
         polar: Polar,
-        matrix: sparse.csr_array,
+        matrix: Banded,
         vector: np.ndarray,
         curvature: np.ndarray,
         coverage: np.ndarray,
@@ -105,7 +96,7 @@ class Likelihood:
     def splitting(self) -> tuple[np.ndarray, np.ndarray]:
         """ADMM's rho by ring, and the banded Cholesky factor of N with it on the diagonal."""
         rho = np.float32(_STIFFNESS) * self.curvature / self.polar.area
-        return rho, banded_cholesky(self.matrix, rho[self.polar.ring, 0])
+        return rho, self.matrix.cholesky(rho[self.polar.ring, 0])
 
 
 def learn_likelihood(
@@ -122,11 +113,11 @@ def learn_likelihood(
     polar, observation = data.polar, data.observation
     left = data.changes if model is None else data.changes - model
     del model
-    spectra = polar.spectra_of(left)
+    spectra = polar.spectra_of(left if data.taper is None else left * data.taper)
     del left
     if star is not None:
         misfit = (data.mean - star.image)[None]
-        spectra += polar.spectra_of(misfit * observation.coverage)
+        spectra += polar.spectra_of(misfit * data.weight)
     if diffuse is not None and diffuse.any():
         spectra -= data.spectra_of(diffuse)
 

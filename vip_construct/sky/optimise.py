@@ -6,8 +6,9 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import sparse
+from scipy import ndimage, sparse
 
+from .banded import Banded
 from .likelihood import Likelihood
 from .points import Points
 from .polar import Polar
@@ -34,7 +35,7 @@ class Quadratic:
         """From the matched filter (rings, azimuths) of what the sky `centre` leaves."""
         polar = likelihood.polar
         weights = 1 / likelihood.scatter[polar.ring, 0].astype(float)
-        matrix = likelihood.matrix.multiply(weights[:, None]).multiply(weights).tocsr()
+        matrix = likelihood.matrix.scaled(weights)
         return cls(polar, polar.order, matrix, centre, weights**2 * polar.to_cells(residual))
 
     def inner(self, first: Any, second: np.ndarray) -> np.ndarray:
@@ -57,11 +58,14 @@ class Quadratic:
 
     def fisher(self, templates: Any) -> np.ndarray:
         """The information on the amounts of some skies (cells, n), shape (n, n)."""
-        if templates.ndim == 2 and sparse.issparse(self.matrix):  # points light only a few rings
+        if templates.ndim == 2 and isinstance(self.matrix, Banded):  # points light few rings
             sizes = np.abs(templates)
-            lit = np.flatnonzero(np.any(sizes > 1e-4 * sizes.max(axis=0), axis=1))
-            some = templates[lit]
-            return self.polar.inner(some, self.matrix[lit][:, lit] @ some, self.orders[lit])
+            lit = np.any(sizes > 1e-4 * sizes.max(axis=0), axis=1)
+            # With dark cells between them, runs that were apart stay out of each other's band.
+            kept = ndimage.maximum_filter1d(lit, 2 - self.matrix.first)
+            some = templates[kept] * lit[kept, None]
+            product = Banded(self.matrix.rows[kept], self.matrix.first) @ some
+            return self.polar.inner(some, product, self.orders[kept])
         return self.inner(templates, self.matrix @ templates)
 
 

@@ -12,6 +12,7 @@ from scipy import fft, interpolate, ndimage, sparse
 
 from ..core.geometry import offsets
 from ..core.rings import circles, robust_sigma
+from .banded import Banded
 from .points import Points
 
 _SAMPLES_PER_FWHM = 3.5  # well above the two that a telescope's cut-off needs
@@ -39,12 +40,13 @@ class Polar:
         self.order, self.ring = np.nonzero(self.kept.T)
         # How many rings inside each cell's have its order too.
         self.depth = self.ring - np.argmax(self.kept, axis=0)[self.order]
+        self.in_orders = self.ring * (self.n_azimuths // 2 + 1) + self.order  # of a flat real FFT
         self.points = circles(self.radii, self.n_azimuths)
         # Each node's share of the sky, in FWHM squared.
         self.area = (self.radii * (2 * np.pi / self.n_azimuths) * self.step / fwhm**2).astype(
             np.float32
         )[:, None]
-        self._smoothings: dict[float, sparse.csr_array] = {}
+        self._smoothings: dict[float, Banded] = {}
 
     def smoothed(self, image: np.ndarray, zoom: float = 1.0) -> np.ndarray:
         """`image` blurred just enough that the rings miss none of its pixels."""
@@ -75,19 +77,19 @@ class Polar:
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """The orders of an array (rings, azimuths), shape (cells,)."""
-        return np.asarray(fft.rfft(values)[self.ring, self.order])
+        return np.asarray(fft.rfft(values).take(self.in_orders))
 
     def from_cells(self, cells: np.ndarray) -> np.ndarray:
         """The inverse of `to_cells`. Leading axes are kept."""
-        orders = np.zeros((*cells.shape[:-1], len(self.radii), self.n_orders), cells.dtype)
-        orders[..., self.ring, self.order] = cells
-        return np.asarray(fft.irfft(orders, self.n_azimuths))
+        orders = np.zeros((*cells.shape[:-1], len(self.radii), self.n_azimuths // 2 + 1), cells.dtype)
+        orders.reshape(*cells.shape[:-1], -1)[..., self.in_orders] = cells
+        return np.asarray(fft.irfft(orders))
 
-    def apply(self, matrix: sparse.csr_array, values: np.ndarray) -> np.ndarray:
+    def apply(self, matrix: Banded, values: np.ndarray) -> np.ndarray:
         """A matrix over cells, acting on an array (rings, azimuths)."""
         return self.from_cells(matrix @ self.to_cells(values))
 
-    def convolve(self, convolution: sparse.csr_array, sources: np.ndarray) -> np.ndarray:
+    def convolve(self, convolution: Banded, sources: np.ndarray) -> np.ndarray:
         """The image (rings, azimuths) of point sources on the nodes."""
         return self.apply(convolution, sources) * np.float32(self.n_azimuths)
 
@@ -146,34 +148,33 @@ class Polar:
         where = [ring.clip(-1, len(self.radii)) + 4, turn]
         return np.asarray(ndimage.map_coordinates(padded, where, mode="grid-wrap"))
 
-    def banded(self, bands: np.ndarray, lags: np.ndarray) -> sparse.csr_array:
-        """The matrix that has ``bands[cell, i]`` in the column ``lags[i]`` rings further in."""
-        inside = (lags <= self.depth[:, None]) & (self.ring[:, None] - lags < len(self.radii))
-        columns = np.arange(len(bands), dtype=np.int32)[:, None] - lags.astype(np.int32)
-        starts = np.concatenate([[0], np.cumsum(inside.sum(axis=1))]).astype(np.int32)
-        return sparse.csr_array((bands[inside], columns[inside], starts), (len(bands),) * 2)
+    def banded(self, rows: np.ndarray, first: int) -> Banded:
+        """The matrix in which ``rows[cell, i]`` is for the ring ``first + i`` further out."""
+        steps = first + np.arange(rows.shape[1])
+        inside = (-steps <= self.depth[:, None]) & (steps < len(self.radii) - self.ring[:, None])
+        return Banded(rows * inside, first)
 
     def convolution(
         self, profile: Callable[[np.ndarray], np.ndarray], reach: float
-    ) -> sparse.csr_array:
+    ) -> Banded:
         """Takes the cells of point sources to those of their image, as `spectra` would give them.
 
         `profile` is a round PSF against the distance in pixels, up to `reach`.
         """
         distances = np.linspace(0, reach, 200)
         values = profile(distances)
-        lags = np.arange(-int(reach / self.step), int(reach / self.step) + 1)
+        most = int(reach / self.step)
         cosines = np.cos(2 * np.pi * np.arange(self.n_azimuths // 2 + 1) / self.n_azimuths)
-        bands = np.empty((len(self.ring), len(lags)), np.float32)
-        for index, lag in enumerate(lags):
+        rows = np.empty((len(self.ring), 2 * most + 1), np.float32)
+        for index in range(rows.shape[1]):
             here = self.radii[:, None]
-            there = np.abs(here - lag * self.step)
+            there = np.abs(here + (index - most) * self.step)
             gaps = np.sqrt((here - there) ** 2 + 2 * here * there * (1 - cosines))
             orders = fft.dct(np.interp(gaps, distances, values, right=0), 1)
-            bands[:, index] = orders[self.ring, self.order]
-        return self.banded(bands / np.float32(self.n_azimuths), lags)
+            rows[:, index] = orders[self.ring, self.order]
+        return self.banded(rows / np.float32(self.n_azimuths), -most)
 
-    def smoothing(self, width: float) -> sparse.csr_array:
+    def smoothing(self, width: float) -> Banded:
         """The convolution that gives flux per FWHM squared, under a Gaussian of `width` FWHM."""
         if width not in self._smoothings:
             pixels, area = width * self.fwhm, np.pi / np.log(16) * width**2

@@ -24,7 +24,7 @@ def solve_sparse(
     """The lasso by ADMM: the sky on top of a `fixed` one, with an L1 `penalty` at each node."""
     polar, (rho, factor) = likelihood.polar, likelihood.splitting
     target = polar.to_cells(likelihood.gradient(fixed))
-    flat, cell_rho = polar.ring * (polar.n_azimuths // 2 + 1) + polar.order, rho[polar.ring, 0]
+    flat, cell_rho = polar.in_orders, rho[polar.ring, 0]
     high = np.where(likelihood.free, penalty / rho, np.inf).astype(np.float32)
     low, sky = -high, start
     dual = np.clip(likelihood.gradient(fixed + start) / rho, low, high)

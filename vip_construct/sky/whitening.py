@@ -6,10 +6,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft, ndimage, sparse
+from scipy import fft, ndimage
 from scipy.linalg import lapack
 
 from ..core.rings import robust_sigma
+from .banded import Banded, windows
 from .polar import Polar
 
 _TIME_POOLING = 0.8  # FWHM in radius over which the frames' covariance is pooled
@@ -26,7 +27,7 @@ _CLIP = 3.0  # sigma
 class Equations:
     """Minus the log-likelihood of an image y is ``y' matrix y / 2 - vector' y``, over cells."""
 
-    matrix: sparse.csr_array
+    matrix: Banded
     vector: np.ndarray
 
     def __add__(self, other: Equations) -> Equations:
@@ -73,7 +74,7 @@ def _lagged(values: np.ndarray, n_lags: int) -> np.ndarray:
     return found
 
 
-def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int) -> sparse.csr_array:
+def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int) -> Banded:
     """The inverse covariance over cells, from a regression of each ring on those inside it."""
     n_lags = round(_MEMORY * polar.fwhm / polar.step) + 1
     power = _products(spectra, spectra).real * polar.kept
@@ -85,18 +86,34 @@ def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int) -> spars
     spread = min(_SAMPLES / (n_frames * float(np.median(widths))), _WIDEST_POOLING)
     lagged = ndimage.gaussian_filter1d(lagged, spread * polar.fwhm / polar.step, 0, mode="constant")
 
-    lags = np.arange(n_lags)
-    nearer, apart = np.minimum.outer(lags, lags), np.abs(lags[:, None] - lags)
-    covariance = lagged[polar.ring[:, None, None] - nearer, polar.order[:, None, None], apart]
-    present = lags <= polar.depth[:, None]
-    covariance *= present[:, :, None] & present[:, None]
-    variances = covariance[:, lags, lags]
-    covariance[:, lags, lags] = variances * (1 + _RADIAL_SHRINKAGE) + 1e-8 + ~present
-    first = np.broadcast_to(np.eye(n_lags, 1, dtype=np.float32), (len(covariance), n_lags, 1))
-    rows = np.linalg.solve(covariance, first)[..., 0]
-    rows /= np.sqrt(np.abs(rows[:, :1])) * level[(polar.ring[:, None] - lags).clip(0)]
-    whitening = polar.banded(rows, lags)
-    return sparse.csr_array(whitening.T @ whitening)
+    # The covariance of the rings that end at each cell's, innermost first, with the cells last.
+    present = np.arange(n_lags)[::-1, None] <= polar.depth
+    by_cell = windows(lagged[polar.ring, polar.order], 1 - n_lags, n_lags).transpose(1, 2, 0)
+    covariance = np.zeros((n_lags, *present.shape), np.float32)
+    for ring in range(n_lags):
+        covariance[ring, : ring + 1] = by_cell[ring, ring::-1] * present[: ring + 1]
+        covariance[ring, ring] += _RADIAL_SHRINKAGE * covariance[ring, ring] + 1e-8 + ~present[ring]
+    rows = _last_innovation(covariance).T * windows(1 / level[polar.ring], 1 - n_lags, n_lags)
+    whitening = Banded(rows, 1 - n_lags)
+    return whitening.T @ whitening
+
+
+def _last_innovation(covariance: np.ndarray) -> np.ndarray:
+    """The weights (n, cells) that leave what is new in the last of n values, at unit variance.
+
+    The lower triangles (n, n, cells) are overwritten by their LDL factors, all cells at once.
+    """
+    count = len(covariance)
+    for pivot in range(count - 1):
+        column = covariance[pivot + 1 :, pivot].copy()
+        covariance[pivot + 1 :, pivot] /= covariance[pivot, pivot]
+        for row in range(pivot + 1, count):
+            covariance[row, pivot + 1 : row + 1] -= covariance[row, pivot] * column[: row - pivot]
+    weights = np.zeros_like(covariance[0])
+    weights[-1] = np.abs(covariance[-1, -1]) ** -0.5
+    for row in range(count - 1, 0, -1):
+        weights[:row] -= covariance[row, :row] * weights[row]
+    return weights
 
 
 def _clipped(polar: Polar, spectra: np.ndarray) -> np.ndarray:
@@ -108,17 +125,15 @@ def _clipped(polar: Polar, spectra: np.ndarray) -> np.ndarray:
 
 
 def _equations(
-    polar: Polar, spectra: np.ndarray, response: np.ndarray, precision: sparse.csr_array
+    polar: Polar, spectra: np.ndarray, response: np.ndarray, precision: Banded
 ) -> Equations:
     cells = polar.ring, polar.order
-    vector = _products(response[cells], (precision @ spectra[cells].view("f")).view("F"))
-    rows = np.repeat(np.arange(len(vector)), np.diff(precision.indptr))
-    lags, outer = rows - precision.indices, np.maximum(rows, precision.indices)
-    overlaps = _lagged(response, int(lags.max()) + 1)
-    overlap = overlaps[polar.ring[outer], polar.order[outer], np.abs(lags)]
-    matrix = precision.astype(np.complex64)
-    matrix.data *= np.where(lags < 0, overlap.conj(), overlap)
-    return Equations(matrix, vector)
+    vector = _products(response[cells], precision @ spectra[cells])
+    reach = -precision.first
+    inner = _lagged(response, reach + 1)[cells]
+    outer = Banded(inner[:, ::-1], -reach).T.rows.conj()
+    overlaps = np.hstack([inner[:, :0:-1], outer])
+    return Equations(Banded(precision.rows * overlaps, -reach), vector)
 
 
 def adi_equations(polar: Polar, spectra: np.ndarray, phases: np.ndarray) -> Equations:

@@ -7,7 +7,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import interpolate, sparse
+from scipy import interpolate
 
 from ..core.aperture import round_trip_profile
 from ..sky.likelihood import LEAST_COVERAGE, Likelihood
@@ -63,7 +63,9 @@ class SpectralLikelihood:
     @cached_property
     def coverage(self) -> np.ndarray:
         """The share of each node's track that was measured, over all the channels."""
-        return np.asarray(np.mean([frames.coverage for frames in self.data.channels], axis=0))
+        if self.data.observation.valid is None:
+            return np.ones(self.data.polar.shape, np.float32)
+        return self.data.channels[0].on_tracks(self.data.observation.coverage).clip(0, 1)
 
     def searched(self, spectra: np.ndarray, stack: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The matched filter for each spectrum, and its scatter: (spectra, rings, azimuths).
@@ -113,7 +115,8 @@ class SpectralLikelihood:
         )
         return np.exp(curves[:, :1]).astype(np.float32), curves[:, 1].clip(0.3, 1)
 
-    def _on_nodes(self, matrix: Any, stack: np.ndarray) -> Likelihood:
+    def on_nodes(self, stack: np.ndarray, matrix: Any = None) -> Likelihood:
+        """For a sky of `spectrum`, from any matched filter."""
         vector = np.tensordot(self.spectrum.astype(np.float32), self.on_sky(stack), 1)
         return Likelihood.measured(
             self.data.polar, matrix, vector, self.point_response[0], self.coverage
@@ -122,25 +125,17 @@ class SpectralLikelihood:
     @cached_property
     def for_points(self) -> Likelihood:
         """For a sky of `spectrum`, without N, which costs far more than the rest."""
-        return self.for_points_of(self.stack)
-
-    def for_points_of(self, stack: np.ndarray) -> Likelihood:
-        """The same, for another matched filter."""
-        return self._on_nodes(None, stack)
+        return self.on_nodes(self.stack)
 
     def for_sky(self, stack: np.ndarray | None = None) -> Likelihood:
         """The same with N, for this or another matched filter."""
         polar = self.data.polar
         responses = self._responses(np.arange(len(polar.radii)))
-        # A cell's neighbour in its order is that many places away.
-        apart = np.arange(len(polar.radii)) - polar.ring[:, None]
         reach = polar.radii[-1] * (1 - 1 / self.data.zooms.max()) + 8 * polar.fwhm
-        rows, rings = np.nonzero(polar.kept.T[polar.order] & (np.abs(apart) * polar.step < reach))
-        entries = responses[rows, rings].astype(np.complex64), (rows, rows + apart[rows, rings])
-        matrix = sparse.csr_array(entries, (len(responses),) * 2)
-        return self._on_nodes(
-            (matrix + matrix.T) / np.float32(2), self.stack if stack is None else stack
-        )
+        most = min(int(np.ceil(reach / polar.step)), len(polar.radii)) - 1
+        rings = (polar.ring[:, None] + np.arange(-most, most + 1)).clip(0, len(polar.radii) - 1)
+        half = polar.banded(np.take_along_axis(responses, rings, 1) / np.complex64(2), -most)
+        return self.on_nodes(self.stack if stack is None else stack, half + half.T)
 
     def quadratic(self, centre: np.ndarray) -> Quadratic:
         """Over flat stacks, about the model's own."""

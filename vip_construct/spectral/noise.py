@@ -256,7 +256,7 @@ def _filtered(data: SpectralData, images: np.ndarray) -> np.ndarray:
     pairs = zip(data.channels, images, strict=False)
     found = np.empty((len(data.channels), images.shape[1], images.shape[2] // 2), np.complex64)
     for index, (frames, image) in enumerate(pairs):
-        found[index] = _complex(frames.optics.filter @ image) * data.polar.n_azimuths
+        found[index] = _complex(frames.optics.blur.T @ image) * data.polar.n_azimuths
     return found
 
 
@@ -288,6 +288,6 @@ def learn_noise(
             )
         del values
         for index in range(count):
-            image = data.channels[index].optics.filter @ weighted[index]
+            image = data.channels[index].optics.blur.T @ weighted[index]
             scores[index] += _complex(image) @ (mixtures.T * polar.n_azimuths)
     return SpectralNoise(data, annuli), scores

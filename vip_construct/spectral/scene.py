@@ -175,7 +175,7 @@ def detect_in_channels(scene: Spectral) -> tuple[Detection, SpectralLikelihood]:
         squares = [abs(likelihood.quadratic(step).fisher(each)) for each in (step, whole)]
         settled = squares[0] < np.clip(_STEADY**2 * squares[1], _NOISE**2, _RESOLVED**2)
         left = likelihood.stack - likelihood.noise @ step.reshape(likelihood.stack.shape)
-        if resolved.any() or worst(likelihood.for_points_of(left), empty) > _RESOLVED:
+        if resolved.any() or worst(likelihood.on_nodes(left), empty) > _RESOLVED:
             sky = likelihood.for_sky(left).given(-resolved)
             resolved = sparse_sky(scene.optics, sky, resolved)
             change = sky.gradient(found.resolved) - sky.gradient(resolved)

@@ -1,0 +1,90 @@
+"""Banded matrices, which multiply several times faster than SciPy's general sparse ones."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import as_strided
+from scipy import linalg
+
+
+def windows(values: np.ndarray, first: int, count: int) -> np.ndarray:
+    """A view whose ``[c, i]`` is ``values[c + first + i]``, or zero beyond the ends."""
+    padded = np.zeros((len(values) + count - 1, *values.shape[1:]), values.dtype)
+    padded[-first : len(values) - first] = values
+    shape, strides = (len(values), count, *values.shape[1:]), (padded.strides[0], *padded.strides)
+    return as_strided(padded, shape, strides, writeable=False)
+
+
+@dataclass(frozen=True, eq=False)
+class Banded:
+    """The square matrix whose row ``c`` holds ``rows[c]``, from the column ``c + first`` on.
+
+    The band includes the diagonal, and its entries beyond the matrix's edge are zero.
+    """
+
+    rows: np.ndarray
+    first: int
+
+    def __add__(self, other: Banded) -> Banded:
+        """Of two with the same band."""
+        return replace(self, rows=self.rows + other.rows)
+
+    def __matmul__(self, other: Any) -> Any:
+        """Times another, a vector, or columns."""
+        if isinstance(other, Banded):
+            return self._product(other)
+        if other.ndim == 1 and np.isrealobj(self.rows) and np.iscomplexobj(other):
+            return self._by_diagonals(other.real) + 1j * self._by_diagonals(other.imag)
+        columns = other.reshape(len(other), -1)
+        return self._mixed(windows(columns, self.first, self.rows.shape[1])).reshape(other.shape)
+
+    @cached_property
+    def _diagonals(self) -> np.ndarray:
+        return np.ascontiguousarray(self.rows.T)
+
+    def _by_diagonals(self, vector: np.ndarray) -> np.ndarray:
+        shifted = windows(vector, self.first, self.rows.shape[1]).T
+        return np.asarray(np.einsum("ic,ic->c", self._diagonals, shifted))
+
+    def _mixed(self, terms: np.ndarray) -> np.ndarray:
+        """The sums over i of ``rows[c, i] * terms[c, i]``, without a copy of the terms."""
+        if np.iscomplexobj(self.rows) and np.isrealobj(terms):
+            real, imaginary = (Banded(p, 0)._mixed(terms) for p in (self.rows.real, self.rows.imag))
+            return real + 1j * imaginary
+        parts = terms.view(terms.real.dtype) if np.isrealobj(self.rows) else terms
+        rows = np.ascontiguousarray(self.rows, parts.dtype)
+        return np.asarray((rows[:, None] @ parts)[:, 0].view(terms.dtype))
+
+    def _product(self, other: Banded) -> Banded:
+        count = self.rows.shape[1]
+        terms = windows(np.pad(other.rows, ((0, 0), (0, count))), self.first, count)
+        # Each later row starts a column further on, and the last one's padding comes before it.
+        row, item = terms.strides[1:]
+        skewed = as_strided(terms, terms[..., 1:].shape, (row, row - item, item))
+        return Banded(self._mixed(skewed), self.first + other.first)
+
+    @cached_property
+    def T(self) -> Banded:
+        """The transpose."""
+        count = self.rows.shape[1]
+        first = 1 - count - self.first
+        return Banded(np.einsum("cii->ci", windows(self.rows, first, count)[..., ::-1]).copy(), first)
+
+    def diagonal(self) -> np.ndarray:
+        """Its real part."""
+        return self.rows[:, -self.first].real
+
+    def scaled(self, weights: np.ndarray) -> Banded:
+        """With each row and each column multiplied by its weight."""
+        columns = windows(weights, self.first, self.rows.shape[1])
+        return replace(self, rows=self.rows * (columns * weights[:, None]))
+
+    def cholesky(self, diagonal: np.ndarray) -> np.ndarray:
+        """LAPACK's lower factor of a Hermitian matrix with more on its `diagonal`."""
+        bands = self.rows[:, -self.first :].conj().astype(np.result_type(self.rows, diagonal))
+        bands[:, 0] += diagonal
+        return np.asarray(linalg.cholesky_banded(bands.T, True, lower=True, check_finite=False))
