@@ -18,13 +18,13 @@ from vip_construct.methods.dense.network import pretrained
 
 
 def _matched_filter(_weights):
-    return lambda zones: np.broadcast_to(
+    return lambda zones, _white: np.broadcast_to(
         np.eye(zones.covariance.shape[-1], dtype="f"), zones.covariance.shape
     )
 
 
 def _measured_only(_weights):
-    return lambda zones: np.linalg.inv(
+    return lambda zones, _white: np.linalg.inv(
         zones.covariance + 1e-4 * np.eye(zones.covariance.shape[-1], dtype="f")
     )
 

@@ -1,5 +1,7 @@
 """The sky model's algebra against slow, obvious references."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given
@@ -10,10 +12,11 @@ from vip_construct.core.psf import gaussian, source_cube
 from vip_construct.sky import whitening
 from vip_construct.sky.banded import Banded
 from vip_construct.sky.likelihood import Likelihood
-from vip_construct.sky.optimise import Quadratic
-from vip_construct.sky.points import add_points, round_profile, spline_kernel
+from vip_construct.sky.optimise import PointModel
+from vip_construct.sky.points import Points, add_points, round_profile, spline_kernel
 from vip_construct.sky.polar import Polar
 from vip_construct.sky.solvers import solve_gaussian, solve_sparse
+from vip_construct.sky.templates import Patterns
 
 ANGLES = np.linspace(0, 70, 6)
 
@@ -46,13 +49,31 @@ def test_banded_algebra_is_that_of_dense_matrices(size, first_complex, second_co
         np.testing.assert_allclose(found, expected, atol=1e-12)
 
 
-def test_the_information_on_points_needs_only_their_rings():
-    polar, rng = Polar(121, 3.5), np.random.default_rng(0)
-    matrix = polar.banded(rng.normal(size=(len(polar.ring), 21)) + 1j, -10)
-    templates = polar.point_cells(np.array([8, 9j, -30, 56j]))
-    found = Quadratic(polar, polar.order, matrix, None, None).fisher(templates)
-    expected = polar.inner(templates, matrix @ templates)
-    np.testing.assert_allclose(found, expected, atol=1e-3 * np.abs(expected).max())
+@given(st.integers(1, 6), st.integers(0, 2), st.integers(0, 99))
+def test_factored_templates_act_as_their_columns_do(count, n_others, seed):
+    polar, rng = Polar(121, 3.5), np.random.default_rng(seed)
+    half = polar.banded(rng.normal(size=(len(polar.ring), 21, 2)) @ [1, 1j], -10)
+    matrix = half + Banded(half.T.rows.conj(), -10)
+    sky = rng.normal(size=(len(polar.ring), 2)) @ [1, 1j]
+    places = rng.uniform(3, 59, count) * np.exp(1j * rng.uniform(0, 7, count))
+    model = PointModel(polar, places)
+    at = model.prior[0] + np.repeat([2, 0, 0], count)
+    others = [
+        Points(radius * np.array([1, 1j]), np.array([1, -2])) for radius in (9.3, 55.6)[:n_others]
+    ]
+    templates = replace(
+        model.jacobian(at),
+        others=Patterns.of(polar, [Points(p, f[:, None]) for p, f in others], 10)
+        if others
+        else None,
+    )
+    columns = np.column_stack([templates.columns(), *map(polar.cells_of, others)])
+    slopes = [(model.cells(at + h) - model.cells(at - h)) / 2e-6 for h in 1e-6 * np.eye(len(at))]
+    np.testing.assert_allclose(columns[:, : len(at)].T, slopes, atol=1e-4)
+    np.testing.assert_allclose(templates.inner(sky), polar.inner(columns, sky), atol=1e-4)
+    expected = polar.inner(columns, matrix @ columns)
+    tolerance = 1e-4 * np.abs(expected).max()
+    np.testing.assert_allclose(templates.information(matrix), expected, atol=tolerance)
 
 
 @given(st.floats(0, 15), st.floats(0, 360), st.integers(0, 99))

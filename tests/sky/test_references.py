@@ -57,6 +57,30 @@ def test_alpha_oph_b(alphaoph):
     assert maps.flux[near].max() / alphaoph.star_flux == pytest.approx(0.04, rel=0.3)
 
 
+def with_companion(sequence, radius, sigmas):
+    """The sequence with a source on +x of the detector, and its flux."""
+    sequence = replace(sequence, angles=sequence.angles - sequence.angles.mean())
+    flux = sigmas * value_at(maps_of(sequence).flux_error, position(sequence.cube.shape, radius, 0))
+    return with_planets(sequence, (radius, 0, flux)), flux
+
+
+@pytest.mark.parametrize(("radius", "sigmas"), [(22, 300), (22, 900), (13, 1000), (13, 3000)])
+def test_a_bright_companion_with_bright_rings_is_one_point(pharo, radius, sigmas):
+    fake, flux = with_companion(pharo, radius, sigmas)
+    best = vc.find_candidates(maps_of(fake))[0]
+    assert best["flux"] == pytest.approx(flux, rel=0.02)
+    assert best["flux_error"] < 0.02 * flux
+
+
+@pytest.mark.parametrize("margin", [2, 3, 6])
+def test_a_bright_source_beside_the_detectors_edge_makes_no_false_light(nircam, margin):
+    fake, flux = with_companion(nircam, 40, 1000)
+    measured = np.where(np.arange(121) <= 100 + margin, 1, np.nan)
+    maps = maps_of(replace(fake, cube=fake.cube * measured, reference=fake.reference * measured))
+    assert vc.find_candidates(maps)[0]["flux"] == pytest.approx(flux, rel=0.03)
+    assert np.abs(maps.snr[distance_from(maps.snr, fake.companions[0]) > 4 * fake.fwhm]).max() < 5.5
+
+
 def test_both_arms_of_au_mic(aumic):
     sky = maps_of(aumic).sky
     for radius in (20, 30, 40):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -51,26 +52,35 @@ def groups(labels: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(order, np.cumsum(np.bincount(labels.ravel(), minlength=count)))[:count]
 
 
+@functools.lru_cache(maxsize=2)
+def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
+    """Each pixel's radius, its ring, and its flat place in a table of rings, whose shape follows."""
+    ring, slots = ring_index(shape), np.empty(shape, np.intp)
+    members = groups(ring, ring.max() + 1)
+    width = max(map(len, members))
+    for index, pixels in enumerate(members):
+        slots.ravel()[pixels] = index * width + np.arange(len(pixels))
+    return radii(shape), ring, slots, (len(members), width)
+
+
 def ring_sums(image: np.ndarray, smoothing: float) -> np.ndarray:
     """Each pixel's ring sum, smoothed in radius by a Gaussian whose sigma is `smoothing` px."""
-    ring = ring_index(image.shape)
+    ring = _layout(image.shape)[1]
     sums = np.bincount(ring.ravel(), image.ravel())
     return np.asarray(ndimage.gaussian_filter1d(sums, smoothing)[ring])
 
 
 def ring_medians(image: np.ndarray, usable: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
     """Each pixel's ring median over `usable` pixels, smoothed in radius by `smoothing` px."""
-    distance = radii(image.shape)
-    ring, values = np.rint(distance[usable]).astype(np.int16), image[usable]
-    if not len(values):
+    distance, _, slots, table_shape = _layout(image.shape)
+    table = np.full(table_shape, np.nan, np.result_type(image, np.float32))
+    table.ravel()[slots[usable]] = image[usable]
+    table.sort()  # NaN sorts last
+    counts = np.count_nonzero(~np.isnan(table), axis=1)
+    if not len(present := np.flatnonzero(counts)):
         return np.zeros(image.shape, np.float32)
-    by_ring = [values[members] for members in groups(ring, ring.max() + 1)]
-    present = [index for index, members in enumerate(by_ring) if len(members)]
-    medians = [
-        np.partition(by_ring[i], len(by_ring[i]) // 2)[len(by_ring[i]) // 2] for i in present
-    ]
     steps = np.arange(present[-1] + 1)
-    profile = np.interp(steps, present, medians)
+    profile = np.interp(steps, present, table[present, counts[present] // 2])
     if smoothing:
         profile = ndimage.gaussian_filter1d(profile, smoothing, mode="nearest")
     return np.interp(distance, steps, profile).astype(np.float32)

@@ -58,7 +58,7 @@ def _throughputs(
             continue
         relearnt = scene.relearnt(model.points(moved), cells)[0]
         found, expected = (
-            at_best.inner(jacobian[:, members], gradient - at_best.slope)
+            at_best.inner(jacobian, gradient - at_best.slope)[members]
             for gradient in (relearnt.slope, at_best.gradient(cells))
         )
         throughputs[members] = found * expected / (expected**2 + 1e-300)
@@ -71,7 +71,7 @@ def excess_scatter(quadratic: Quadratic, jacobian: np.ndarray) -> np.ndarray:
     A template with few azimuthal orders has few independent turns, and is held near 1.
     """
     polar = quadratic.polar
-    weights = np.where(np.arange(polar.n_orders), 2, 1)[:, None] / polar.n_azimuths
+    weights = polar.order_weights[:, None]
     found = np.abs(quadratic.by_order(jacobian.conj() * quadratic.slope[:, None])) ** 2
     expected = weights * quadratic.by_order(jacobian.conj() * (quadratic.matrix @ jacobian)).real
     total = expected.sum(axis=0) + 1e-300

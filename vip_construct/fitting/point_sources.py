@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,14 +12,15 @@ from scipy import linalg
 from ..sky.optimise import PointModel, Quadratic, inverse, likeliest_scale, maximise
 from ..sky.points import Points, near
 from ..sky.scene import Scene
-from .estimate import estimate
+from ..sky.templates import Patterns, Templates
+from .estimate import estimate, excess_scatter
 
 OWN = 2.0  # FWHM about a source, within which the source model's other light is fitted anew
 _LATTICE = (0.5, 3.0)  # FWHM: the spacing and the radius of the points that make smooth light
 # Its correlation lengths in FWHM, along and across: a disk seen edge-on or a ring, and a nebula.
 _STREAK, _BLOB, _DIRECTIONS = (2.5, 0.3), (1.0, 1.0), 12
 _LEAST_EVIDENCE = 8.0  # log of the Bayes factor for smooth light, over all those shapes
-_MOST_MODES = 20
+_MOST_MODES, _FELT = 20, 0.1  # a mode whose prior is under this share of its noise changes no fit
 
 
 class Measured(NamedTuple):
@@ -37,7 +38,7 @@ class _WithLight:
     sources: PointModel
     lattice: np.ndarray  # the places of the points that the patterns are made of
     patterns: np.ndarray  # (places, patterns)
-    pattern_cells: np.ndarray
+    skies: Patterns | None  # the same, on the grid
 
     def _split(self, parameters: np.ndarray) -> list[np.ndarray]:
         return np.split(parameters, [len(parameters) - self.patterns.shape[1]])
@@ -49,11 +50,12 @@ class _WithLight:
 
     def cells(self, parameters: np.ndarray) -> np.ndarray | None:
         own, amounts = self._split(parameters)
-        cells = self.sources.cells(own)
-        return None if cells is None else cells + self.pattern_cells @ amounts
+        if (cells := self.sources.cells(own)) is not None and self.skies:
+            cells[self.skies.cells] += self.skies.columns @ amounts
+        return cells
 
-    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
-        return np.hstack([self.sources.jacobian(self._split(parameters)[0]), self.pattern_cells])
+    def jacobian(self, parameters: np.ndarray) -> Templates:
+        return replace(self.sources.jacobian(self._split(parameters)[0]), others=self.skies)
 
     def points(self, parameters: np.ndarray) -> Points:
         own, amounts = self._split(parameters)
@@ -76,13 +78,10 @@ def _smooth_light(
     There are none unless it is far likelier than noise alone.
     """
     polar, reach = quadratic.polar, OWN * quadratic.polar.fwhm
-    places, fluxes = model.points(best)
-    close = np.tile(near(places, lattice, reach), 3)
-    templates, count = (
-        np.hstack([model.jacobian(best)[:, close], polar.point_cells(lattice)]),
-        close.sum(),
-    )
-    joint, cells = quadratic.fisher(templates), polar.point_cells(places) @ fluxes
+    points = model.points(best)
+    close = np.tile(near(points.places, lattice, reach), 3)
+    templates = model.jacobian(best).chosen(close).joined(Templates.of(polar, lattice))
+    joint, cells, count = quadratic.fisher(templates), polar.cells_of(points), close.sum()
     slope = quadratic.inner(templates, quadratic.gradient(cells))
     # What the points themselves could explain is no evidence.
     shared = joint[count:, :count] @ inverse(joint[:count, :count] + np.diag(model.prior[1][close]))
@@ -101,7 +100,7 @@ def _smooth_light(
         strengths, root = strengths[-_MOST_MODES:].clip(0), root @ mixtures[:, -_MOST_MODES:]
         variance, evidence = likeliest_scale(strengths, slope @ root, most)
         if variance:
-            most, patterns = evidence, root * np.sqrt(variance)
+            most, patterns = evidence, root[:, variance * strengths > _FELT] * np.sqrt(variance)
     return patterns
 
 
@@ -116,16 +115,18 @@ def measure_points(scene: Scene, seeds: Points) -> Measured:
         best = maximise(quadratic, sources, best, 10)[0]
 
     lattices = [_lattice(quadratic, place) for place in sources.points(best).places]
-    found = [(each, _smooth_light(quadratic, sources, best, each)) for each in lattices]
-    found = [(each, patterns) for each, patterns in found if patterns.size]
+    found = [Points(each, _smooth_light(quadratic, sources, best, each)) for each in lattices]
+    found = [each for each in found if each.fluxes.size]
     lattice = np.concatenate([np.zeros(0), *(each for each, _ in found)])
     patterns = linalg.block_diag(np.zeros((0, 0)), *(patterns for _, patterns in found))
-    model = _WithLight(sources, lattice, patterns, polar.point_cells(lattice) @ patterns)
+    on_grid = Patterns.of(polar, found, -quadratic.matrix.first) if found else None
+    model = _WithLight(sources, lattice, patterns, on_grid)
 
     start = np.r_[best, np.zeros(patterns.shape[1])]
     fit = estimate(scene, model, start, np.split(np.arange(3 * count), 3), 5, 10)
     points = sources.points(fit.parameters[: 3 * count])
-    errors = np.sqrt(np.diag(fit.covariance))[: 3 * count].reshape(3, count)
+    scale = excess_scatter(fit.quadratic, fit.jacobian.columns()) / fit.throughputs[: 3 * count]
+    errors = (scale * np.sqrt(np.diag(fit.formal)[: 3 * count])).reshape(3, count)
     errors[2] *= np.abs(points.places)
     # A place that follows the noise raises the flux by this much (Ivison et al. 2007).
     bias = points.fluxes * errors[0] ** 2 / (points.fluxes**2 + errors[0] ** 2 + 1e-300)

@@ -23,14 +23,29 @@ _SNR_RANGE = (-4.0, 6.0)  # at the least
 _STAMP = 3.0  # FWHM on each side of a source
 
 
-def _show(axes: Axes, image: np.ndarray, shape: tuple[int, ...], step: float, **style: Any) -> Any:
-    """Draw on the cube's pixel coordinates, whatever the image's own step. 0 is not reduced."""
-    edges = []
-    for own, cube in zip(image.shape[::-1], shape[::-1], strict=True):
-        edges += [cube // 2 - (own // 2 + 0.5) * step, cube // 2 + (own - own // 2 - 0.5) * step]
+def _show(
+    axes: Axes,
+    image: np.ndarray,
+    shape: tuple[int, ...],
+    step: float,
+    window: tuple[float, float, float] = (0, 0, np.inf),
+    **style: Any,
+) -> Any:
+    """Draw on the cube's pixel coordinates, whatever the image's own step. 0 is not reduced.
+
+    Only the pixels in the `window` are drawn: a square of some reach about (x, y).
+    """
+    edges, parts = [], []
+    for own, cube, middle in zip(image.shape[::-1], shape[::-1], window[:2], strict=True):
+        places = cube // 2 + (np.arange(own) - own // 2) * step
+        gaps = np.abs(places - middle)
+        first, last = np.flatnonzero(gaps <= max(window[2] + step, gaps.min()))[[0, -1]]
+        edges += [places[first] - step / 2, places[last] + step / 2]
+        parts.append(slice(first, last + 1))
+    image = image[parts[1], parts[0]]
     axes.set_facecolor("0.25")
     extent = (edges[0], edges[1], edges[2], edges[3])
-    return axes.imshow(image, origin="lower", extent=extent, interpolation="nearest", **style)
+    return axes.imshow(image, origin="lower", extent=extent, interpolation="none", **style)
 
 
 def _view(axes: Axes, frame: np.ndarray) -> int:
@@ -60,11 +75,12 @@ def _snr_scale(peak: float) -> AsinhNorm:
 
 def _colorbar(figure: Figure, drawn: Any, axes: Axes, label: str) -> None:
     """With as many round numbers as fit along the stretch."""
-    scale, ticks = drawn.norm, [0.0]
+    scale, ticks = drawn.norm, {0.0: drawn.norm(0.0)}
     powers = np.floor(np.log10(scale.vmax)) - np.arange(5)
-    for tick in np.outer(10**powers, [5, 2, 1, -5, -2, -1]).ravel():
-        if 0 <= scale(tick) <= 1 and min(abs(scale(tick) - scale(t)) for t in ticks) > 0.07:
-            ticks.append(tick)
+    rounds = np.outer(10**powers, [5, 2, 1, -5, -2, -1]).ravel()
+    for tick, place in zip(rounds, scale(rounds), strict=True):
+        if 0 <= place <= 1 and min(abs(place - other) for other in ticks.values()) > 0.07:
+            ticks[tick] = place
     bar = figure.colorbar(drawn, ax=axes, ticks=sorted(ticks), format="%g", label=label, shrink=0.9)
     bar.minorticks_off()
 
@@ -129,7 +145,7 @@ def draw_stamp(
     """An S/N map about a source, on a scale up to `peak`, titled with its S/N at that place."""
     x, y, reach, top = source[0], source[1], _STAMP * fwhm, max(_SNR_RANGE[1], peak)
     scale = Normalize(min(_SNR_RANGE[0], -0.2 * top), top)
-    _show(axes, _masked(snr), shape, step, norm=scale, cmap="viridis")
+    _show(axes, _masked(snr), shape, step, (x, y, reach), norm=scale, cmap="viridis")
     axes.add_patch(Circle((x, y), fwhm, fill=False, color="white", linewidth=0.6))
     axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), xticks=[], yticks=[])
     axes.set_title(f"{title}: S/N {value_at(snr, shape, x, y, step):.1f}", fontsize="medium")

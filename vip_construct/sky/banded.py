@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from scipy import linalg
+from scipy import linalg, sparse
 
 
 def windows(values: np.ndarray, first: int, count: int) -> np.ndarray:
@@ -38,17 +38,15 @@ class Banded:
         if isinstance(other, Banded):
             return self._product(other)
         if other.ndim == 1 and np.isrealobj(self.rows) and np.iscomplexobj(other):
-            return self._by_diagonals(other.real) + 1j * self._by_diagonals(other.imag)
+            return self._by_diagonals @ other.real + 1j * (self._by_diagonals @ other.imag)
         columns = other.reshape(len(other), -1)
         return self._mixed(windows(columns, self.first, self.rows.shape[1])).reshape(other.shape)
 
     @cached_property
-    def _diagonals(self) -> np.ndarray:
-        return np.ascontiguousarray(self.rows.T)
-
-    def _by_diagonals(self, vector: np.ndarray) -> np.ndarray:
-        shifted = windows(vector, self.first, self.rows.shape[1]).T
-        return np.asarray(np.einsum("ic,ic->c", self._diagonals, shifted))
+    def _by_diagonals(self) -> sparse.dia_array:
+        offsets = self.first + np.arange(self.rows.shape[1])
+        diagonals = np.ascontiguousarray(self.T.rows.T[::-1])
+        return sparse.dia_array((diagonals, offsets), (len(self.rows),) * 2)
 
     def _mixed(self, terms: np.ndarray) -> np.ndarray:
         """The sums over i of ``rows[c, i] * terms[c, i]``, without a copy of the terms."""
@@ -72,7 +70,9 @@ class Banded:
         """The transpose."""
         count = self.rows.shape[1]
         first = 1 - count - self.first
-        return Banded(np.einsum("cii->ci", windows(self.rows, first, count)[..., ::-1]).copy(), first)
+        return Banded(
+            np.einsum("cii->ci", windows(self.rows, first, count)[..., ::-1]).copy(), first
+        )
 
     def diagonal(self) -> np.ndarray:
         """Its real part."""
@@ -82,6 +82,12 @@ class Banded:
         """With each row and each column multiplied by its weight."""
         columns = windows(weights, self.first, self.rows.shape[1])
         return replace(self, rows=self.rows * (columns * weights[:, None]))
+
+    def among(self, kept: np.ndarray) -> Banded:
+        """Some rows and the same columns, without what couples them across those left out."""
+        count = self.rows.shape[1]
+        steps = windows(kept, self.first, count) - kept[:, None]
+        return replace(self, rows=self.rows[kept] * (steps == self.first + np.arange(count)))
 
     def cholesky(self, diagonal: np.ndarray) -> np.ndarray:
         """LAPACK's lower factor of a Hermitian matrix with more on its `diagonal`."""

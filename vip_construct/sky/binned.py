@@ -10,7 +10,6 @@ from scipy import fft
 
 from ..core.derotation import along_tracks, quick_average
 from ..core.geometry import central, radii
-from ..core.psf import blurred
 from ..core.variance import mean_frame
 from ..inputs.observation import Observation
 from .banded import Banded
@@ -18,10 +17,11 @@ from .points import NO_POINTS, Points, add_points, round_profile, spline_kernel
 from .polar import Polar, polar_for
 
 _MOST_BINS = 64  # of frames; more would cost more, and a ring has too few orders to learn them
-_PSF_REACH = 2.5  # FWHM in the equations. The wings enter as each round subtracts the whole PSF
+# The equations know the PSF out to between these radii in FWHM, and its wings enter as each round
+# subtracts the whole of it. That settles only if little of its fine detail lies in those wings.
+_PSF_REACH, _WINGS = (2.5, 4.0), 0.02
 _SHOWN = 5.0  # FWHM of it in an image
 _PSF_EDGE = 0.7  # FWHM over which it is tapered
-_TAPER = 2.0  # FWHM: wider than the whitening's kernel, yet a small hole costs little
 _CONTRACTION = 0.9  # each round leaves at most this share of the last one's error; see `Optics.psf`
 
 
@@ -40,9 +40,18 @@ class Optics:
         return self.polar.convolution(lambda gap: profile(gap * self.zoom), reach * self.polar.fwhm)
 
     @cached_property
+    def reach(self) -> float:
+        """That of the PSF in the equations, in FWHM. It grows for the bright rings of a pupil."""
+        distances = radii(self.stamp.shape).ravel() / (self.polar.fwhm * self.zoom)
+        order, detail = np.argsort(distances), np.sum(np.square(np.gradient(self.stamp)), axis=0)
+        within = np.cumsum(detail.ravel()[order])
+        core = np.interp((1 - _WINGS) * within[-1], within, distances[order])
+        return float(np.clip(core + _PSF_EDGE, *_PSF_REACH))
+
+    @cached_property
     def blur(self) -> Banded:
         """From the cells of a sky to those of its image, as the rings sample it."""
-        return self.convolution(self.polar.smoothed(self.stamp, self.zoom), _PSF_REACH)
+        return self.convolution(self.polar.smoothed(self.stamp, self.zoom), self.reach)
 
     @cached_property
     def whole_blur(self) -> Banded:
@@ -74,9 +83,9 @@ class Optics:
         or past the telescope's cut-off, each round would overcorrect the last's many nodes.
         """
         psf, fwhm = self.stamp, self.polar.fwhm
-        psf = central(psf, max(len(psf) // 2, int(_PSF_REACH * fwhm)) + int(np.ceil(fwhm)))
-        steps = np.linspace(0, _PSF_REACH * fwhm, 200)
-        profile = round_profile(psf, _PSF_REACH * fwhm, _PSF_EDGE * fwhm)(steps)
+        psf = central(psf, max(len(psf) // 2, int(self.reach * fwhm)) + int(np.ceil(fwhm)))
+        steps = np.linspace(0, self.reach * fwhm, 200)
+        profile = round_profile(psf, self.reach * fwhm, _PSF_EDGE * fwhm)(steps)
         core = np.interp(radii(psf.shape), steps, profile)
         known, rest = fft.rfft2(core), fft.rfft2(psf - core)
         rest *= np.minimum(1, _CONTRACTION * np.abs(known) / (np.abs(rest) + 1e-30))
@@ -152,33 +161,29 @@ class BinnedFrames:
         return np.asarray(self.polar.sample(along_tracks(image, self.observation.angles)[None])[0])
 
     @cached_property
-    def taper(self) -> np.ndarray | None:
-        """Weights for the residuals of each bin, which fall smoothly to zero at a gap's edge.
-
-        Whitening magnifies a step, so each round would answer one with more false light.
-        """
-        if self.valid is None:
-            return None
-        taper = np.empty_like(self.valid)
-        for out, measured in zip(taper, self.valid >= 0.5, strict=True):
-            out[:] = np.clip(2 * blurred(measured, _TAPER * self.polar.fwhm) - 1, 0, 1) ** 2
-        return taper
-
-    @cached_property
-    def weight(self) -> np.ndarray | float:
-        """What the gaps and the `taper` leave of each pixel, over all the bins."""
-        return 1.0 if self.taper is None else mean_frame(self.taper * self.valid)
-
-    @cached_property
     def coverage(self) -> np.ndarray:
-        """The mean of that `weight` along each node's track."""
+        """The share of each node's track that was measured."""
         if self.valid is None:
             return np.ones(self.polar.shape, np.float32)
-        return self.on_tracks(np.asarray(self.weight)).clip(0, 1)
+        return np.asarray(self.on_tracks(self.observation.coverage).clip(0, 1))
 
     @cached_property
-    def _weights_on_rings(self) -> np.ndarray:
-        return self.polar.sample(np.multiply(self.valid, self.taper, dtype=np.float32)).clip(0, 1)
+    def valid_on_rings(self) -> np.ndarray | None:
+        """`valid` on the detector's nodes, shape (bins, rings, azimuths)."""
+        return (
+            self.valid
+            if self.valid is None
+            else self.polar.sample(self.valid.astype("f")).clip(0, 1)
+        )
+
+    @cached_property
+    def gaps(self) -> np.ndarray | None:
+        """The detector's nodes that the mean frame lacks, or that lie on the slope of a gap."""
+        return (
+            None
+            if self.valid is None
+            else self.polar.sample(self.observation.coverage[None])[0] < 0.9
+        )
 
     def frames_of(self, points: Points = NO_POINTS, sky: np.ndarray | None = None) -> np.ndarray:
         """The binned frames of points and a sparse sky, where they were measured."""
@@ -215,7 +220,7 @@ class BinnedFrames:
         cells = (self.optics.blur @ polar.to_cells(sky))[:, None] * self.phases[polar.order]
         if self.valid is None:
             spectra = np.zeros((*polar.kept.shape, len(self.bins)), np.complex64)
-            spectra[polar.ring, polar.order] = cells
+            spectra[polar.cells] = cells
             return spectra
         rings = polar.from_cells(cells.T) * np.float32(polar.n_azimuths)
-        return polar.spectra(rings * self._weights_on_rings)
+        return polar.spectra(rings * self.valid_on_rings)

@@ -117,7 +117,7 @@ def _with_points(
             left = learn_likelihood(data, star, data.frames_of(points, resolved), diffuse)
             likelihood = left.given(-(nodes + resolved + diffuse))
             points = fit_points(
-                Quadratic.of(left, polar.to_cells(nodes), left.vector), points.places
+                Quadratic.of(left, polar.to_cells(nodes), left.vector), points.places, _THRESHOLD
             )
             nodes, before = polar.nodes_of(points), nodes
             if np.abs(_sigmas(data.optics, left, nodes - before)).max() < _SETTLED:

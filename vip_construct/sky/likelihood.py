@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import cv2
 import numpy as np
 
 from ..core.variance import mean_square, noise_map
@@ -15,6 +16,7 @@ from .star import Star
 from .whitening import Equations, adi_equations, rdi_equations
 
 LEAST_COVERAGE = 0.2  # of a node's track: with less, it holds no source
+_EDGE = 2.0  # FWHM from a gap, over which a source and its whitened rings reach into it
 _STIFFNESS = 0.025  # ADMM's rho, per FWHM squared, over the curvature; found by trial
 
 
@@ -56,7 +58,7 @@ class Likelihood:
         """From the equations of the sky's image, and the factor in azimuth on its noise."""
         n = np.float32(polar.n_azimuths)
         matrix = blur.T @ (replace(equations.matrix, rows=equations.matrix.rows * n) @ blur)
-        diagonal = matrix.diagonal() * np.where(polar.order, 2, 1) / n
+        diagonal = matrix.diagonal() * polar.order_weights[polar.order]
         curvature = np.bincount(polar.ring, diagonal)[:, None]
         curvature = np.maximum(curvature, 1e-12 * curvature.max() + 1e-30).astype(np.float32)
         vector = polar.from_cells(n * (blur.T @ equations.vector))
@@ -73,9 +75,15 @@ class Likelihood:
         azimuthal: np.ndarray | float = 1.0,
     ) -> Likelihood:
         """With the scatter that the `vector` shows."""
-        # Missing pixels show less of a source than the equations expect, and less noise.
+        # Missing pixels show less of a source than the equations expect, and less noise. At a gap's
+        # edge the loss is not made up, since the solvers would sharpen a factor that changes fast.
         free, coverage = coverage > LEAST_COVERAGE, coverage.clip(LEAST_COVERAGE)
-        vector, expected = vector / coverage * free, np.sqrt(curvature / coverage) * azimuthal
+        size = 2 * int(_EDGE * polar.fwhm / polar.step) + 1
+        nearby = cv2.dilate(coverage, np.ones((size, size), np.uint8))
+        vector, expected = (
+            vector / nearby * free,
+            np.sqrt(curvature * coverage) / nearby * azimuthal,
+        )
         scatter = polar.scatter(np.where(free, vector / expected, np.nan)).clip(1e-6)
         return cls(polar, matrix, vector, free, curvature, scatter, scatter * expected)
 
@@ -113,11 +121,11 @@ def learn_likelihood(
     polar, observation = data.polar, data.observation
     left = data.changes if model is None else data.changes - model
     del model
-    spectra = polar.spectra_of(left if data.taper is None else left * data.taper)
+    spectra = polar.spectra_of(left)
     del left
     if star is not None:
         misfit = (data.mean - star.image)[None]
-        spectra += polar.spectra_of(misfit * data.weight)
+        spectra += polar.spectra_of(misfit * observation.coverage)
     if diffuse is not None and diffuse.any():
         spectra -= data.spectra_of(diffuse)
 
@@ -126,7 +134,7 @@ def learn_likelihood(
     if star is not None:
         mean, phase = (a.mean(axis=-1, keepdims=True) for a in (spectra, data.phases))
         samples = [polar.spectra_of(images) for images in star.noise_samples]
-        terms.append(rdi_equations(polar, mean, phase, samples))
+        terms.append(rdi_equations(polar, mean, phase, samples, data.gaps))
         variance = mean_square(data.changes if observation.turns else misfit)
         usable = observation.coverage > 0.5
         azimuthal = data.on_tracks(

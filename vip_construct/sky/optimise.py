@@ -6,12 +6,12 @@ from dataclasses import dataclass
 from typing import Any, Protocol
 
 import numpy as np
-from scipy import ndimage, sparse
+from scipy import sparse
 
-from .banded import Banded
 from .likelihood import Likelihood
 from .points import Points
 from .polar import Polar
+from .templates import Templates
 
 _CONVERGED = 1e-3  # a step that would gain less log-likelihood is a twentieth of an error long
 _STALLED = 1.0  # errors squared from the peak, where no step gains anything
@@ -40,6 +40,8 @@ class Quadratic:
 
     def inner(self, first: Any, second: np.ndarray) -> np.ndarray:
         """See `Polar.inner`."""
+        if isinstance(first, Templates):
+            return first.inner(second)
         return self.polar.inner(first, second, self.orders)
 
     def by_order(self, values: np.ndarray) -> np.ndarray:
@@ -58,14 +60,8 @@ class Quadratic:
 
     def fisher(self, templates: Any) -> np.ndarray:
         """The information on the amounts of some skies (cells, n), shape (n, n)."""
-        if templates.ndim == 2 and isinstance(self.matrix, Banded):  # points light few rings
-            sizes = np.abs(templates)
-            lit = np.any(sizes > 1e-4 * sizes.max(axis=0), axis=1)
-            # With dark cells between them, runs that were apart stay out of each other's band.
-            kept = ndimage.maximum_filter1d(lit, 2 - self.matrix.first)
-            some = templates[kept] * lit[kept, None]
-            product = Banded(self.matrix.rows[kept], self.matrix.first) @ some
-            return self.polar.inner(some, product, self.orders[kept])
+        if isinstance(templates, Templates):
+            return templates.information(self.matrix)
         return self.inner(templates, self.matrix @ templates)
 
 
@@ -161,42 +157,49 @@ class PointModel:
             np.r_[0 * radius, precision + 0 * radius, precision * radius**2],
         )
 
-    def start(self, quadratic: Quadratic) -> np.ndarray:
-        """The parameters of the likeliest fluxes at the seeds."""
-        units = self.polar.point_cells(self.seeds)
+    def start(self, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
+        """The parameters of the likeliest fluxes at the seeds, and the information on those."""
+        units = Templates.of(self.polar, self.seeds)
         slope = quadratic.inner(units, quadratic.gradient(0 * quadratic.centre))
-        return np.r_[inverse(quadratic.fisher(units), 1e-6) @ slope, self.prior[0][len(slope) :]]
+        information = quadratic.fisher(units)
+        return np.r_[inverse(information, 1e-6) @ slope, self.prior[0][len(slope) :]], information
 
     def points(self, parameters: np.ndarray) -> Points:
         fluxes, radii, azimuths = np.split(parameters, 3)
         return Points(radii * np.exp(1j * azimuths), fluxes)
 
     def cells(self, parameters: np.ndarray) -> np.ndarray | None:
-        places, fluxes = self.points(parameters)
-        if np.abs(places - self.seeds).max() > _STRAY * self.polar.fwhm:
+        points = self.points(parameters)
+        if np.abs(points.places - self.seeds).max() > _STRAY * self.polar.fwhm:
             return None
-        return np.asarray(self.polar.point_cells(places) @ fluxes)
+        return self.polar.cells_of(points)
 
-    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
-        places, fluxes = self.points(parameters)
-        units, outwards = (self.polar.point_cells(places, derivative) for derivative in (0, 1))
-        sideways = -1j * self.polar.order[:, None] * units
-        return np.hstack([units, outwards * fluxes, sideways * fluxes])
+    def jacobian(self, parameters: np.ndarray) -> Templates:
+        polar, (places, fluxes) = self.polar, self.points(parameters)
+        (units, phases), (outwards, _) = (polar.point_factors(places, order) for order in (0, 1))
+        turning = -1j * np.arange(polar.n_orders)[:, None] * phases
+        profiles = np.hstack([units, outwards * fluxes, units * fluxes])
+        return Templates(polar, profiles, np.hstack([phases, phases, turning]))
 
 
-def fit_points(quadratic: Quadratic, seeds: np.ndarray) -> Points:
+def fit_points(quadratic: Quadratic, seeds: np.ndarray, least: float = 0.0) -> Points:
     """The likeliest point sources near the `seeds`. A few steps do for any that is a point.
 
     Of seeds that the data cannot tell apart, the most positive stays. So it is with two rolls half
-    a turn apart, in which a planet looks just like a dark one across the star.
+    a turn apart, in which a planet looks just like a dark one across the star. Of those under
+    `least` errors the faintest goes too, until none is left or it is alone.
     """
     while True:
         model = PointModel(quadratic.polar, seeds)
-        start, information = (
-            model.start(quadratic),
-            quadratic.fisher(model.polar.point_cells(seeds)),
+        start, information = model.start(quadratic)
+        variances, fluxes = np.diag(inverse(information)), start[: len(seeds)]
+        alike, sigmas = (
+            variances * np.diag(information) > _MOST_INFLATION,
+            np.abs(fluxes) / variances**0.5,
         )
-        alike = np.diag(inverse(information)) * np.diag(information) > _MOST_INFLATION
-        if alike.sum() < 2:
+        if alike.sum() > 1:
+            seeds = np.delete(seeds, np.argmin(np.where(alike, fluxes, np.inf)))
+        elif len(seeds) > 1 and sigmas.min() < least:
+            seeds = np.delete(seeds, sigmas.argmin())
+        else:
             return model.points(maximise(quadratic, model, start, 5)[0])
-        seeds = np.delete(seeds, np.argmin(np.where(alike, start[: len(seeds)], np.inf)))

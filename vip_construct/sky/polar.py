@@ -11,7 +11,7 @@ import numpy as np
 from scipy import fft, interpolate, ndimage, sparse
 
 from ..core.geometry import offsets
-from ..core.rings import circles, robust_sigma
+from ..core.rings import circles, groups, robust_sigma
 from .banded import Banded
 from .points import Points
 
@@ -38,6 +38,10 @@ class Polar:
         self.shape = (len(self.radii), self.n_azimuths)
         self.kept = np.arange(self.n_orders) <= highest[:, None]  # (rings, orders)
         self.order, self.ring = np.nonzero(self.kept.T)
+        self.cells = self.ring, self.order  # indexes an array (rings, orders)
+        self.ring_cells = groups(self.ring, len(self.radii))
+        # Each order but the first stands for its negative too.
+        self.order_weights = np.where(np.arange(self.n_orders), 2, 1) / self.n_azimuths
         # How many rings inside each cell's have its order too.
         self.depth = self.ring - np.argmax(self.kept, axis=0)[self.order]
         self.in_orders = self.ring * (self.n_azimuths // 2 + 1) + self.order  # of a flat real FFT
@@ -81,7 +85,9 @@ class Polar:
 
     def from_cells(self, cells: np.ndarray) -> np.ndarray:
         """The inverse of `to_cells`. Leading axes are kept."""
-        orders = np.zeros((*cells.shape[:-1], len(self.radii), self.n_azimuths // 2 + 1), cells.dtype)
+        orders = np.zeros(
+            (*cells.shape[:-1], len(self.radii), self.n_azimuths // 2 + 1), cells.dtype
+        )
         orders.reshape(*cells.shape[:-1], -1)[..., self.in_orders] = cells
         return np.asarray(fft.irfft(orders))
 
@@ -95,16 +101,17 @@ class Polar:
 
     def inner(self, first: np.ndarray, second: np.ndarray, orders: Any = None) -> np.ndarray:
         """The sum over nodes of the product of two skies, from their cells, or columns of cells."""
-        weights = np.where(self.order if orders is None else orders, 2, 1) / self.n_azimuths
-        return np.asarray((first.T @ (second.T.conj() * weights).T).real)
+        weights = self.order_weights[self.order if orders is None else orders]
+        weighted = second.T * weights
+        return np.asarray((first.T @ np.conj(weighted, out=weighted).T).real)
 
     def radially(self, matrix: np.ndarray, cells: np.ndarray) -> np.ndarray:
         """A matrix over the rings, acting on each order of cells (cells, ...)."""
         orders = np.zeros((*self.kept.shape, *cells.shape[1:]), cells.dtype)
-        orders[self.ring, self.order] = cells
+        orders[self.cells] = cells
         flat = orders.reshape(len(orders), -1).view(cells.real.dtype)
         found = (matrix.astype(flat.dtype) @ flat).view(cells.dtype).reshape(orders.shape)
-        return np.asarray(found[self.ring, self.order])
+        return np.asarray(found[self.cells])
 
     def as_points(self, sky: np.ndarray) -> Points:
         """The nodes of a sparse sky."""
@@ -116,16 +123,25 @@ class Polar:
         count = len(self.radii)
         return interpolate.make_interp_spline(self.radii, np.eye(count), min(5, count - 1))
 
-    def point_cells(self, places: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """The cells (cells, n) of unit sources at x + iy, or their `derivative` in radius."""
+    def point_factors(self, places: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, ...]:
+        """Unit sources at x + iy, or their `derivative` in radius, by ring and by order."""
         radii = np.abs(places).clip(self.radii[0] - self.step, self.radii[-1] + self.step)
         phases = np.exp(-1j * np.outer(np.arange(self.n_orders), np.angle(places)))
-        return np.asarray(self.radial_spline(radii, derivative).T[self.ring] * phases[self.order])
+        return self.radial_spline(radii, derivative).T, phases
+
+    def point_cells(self, places: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """The same as cells, shape (cells, n)."""
+        profiles, phases = self.point_factors(places, derivative)
+        return np.asarray(profiles[self.ring] * phases[self.order])
+
+    def cells_of(self, sources: Points) -> np.ndarray:
+        """The cells of a few sources anywhere."""
+        profiles, phases = self.point_factors(sources.places)
+        return np.asarray((profiles * sources.fluxes @ phases.T)[self.cells])
 
     def nodes_of(self, sources: Points) -> np.ndarray:
-        """The sky (rings, azimuths) that gives the same image as a few sources anywhere."""
-        cells = self.point_cells(sources.places) @ sources.fluxes
-        return self.from_cells(cells.astype(np.complex64))
+        """The sky (rings, azimuths) that gives the same image as they do."""
+        return self.from_cells(self.cells_of(sources).astype(np.complex64))
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """The robust scatter of each ring of an array, smoothed over a FWHM: shape (rings, 1).
@@ -154,9 +170,7 @@ class Polar:
         inside = (-steps <= self.depth[:, None]) & (steps < len(self.radii) - self.ring[:, None])
         return Banded(rows * inside, first)
 
-    def convolution(
-        self, profile: Callable[[np.ndarray], np.ndarray], reach: float
-    ) -> Banded:
+    def convolution(self, profile: Callable[[np.ndarray], np.ndarray], reach: float) -> Banded:
         """Takes the cells of point sources to those of their image, as `spectra` would give them.
 
         `profile` is a round PSF against the distance in pixels, up to `reach`.
@@ -171,7 +185,7 @@ class Polar:
             there = np.abs(here + (index - most) * self.step)
             gaps = np.sqrt((here - there) ** 2 + 2 * here * there * (1 - cosines))
             orders = fft.dct(np.interp(gaps, distances, values, right=0), 1)
-            rows[:, index] = orders[self.ring, self.order]
+            rows[:, index] = orders[self.cells]
         return self.banded(rows / np.float32(self.n_azimuths), -most)
 
     def smoothing(self, width: float) -> Banded:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import fft, ndimage
 from scipy.linalg import lapack
+from scipy.sparse.linalg import LinearOperator, cg
 
 from ..core.rings import robust_sigma
 from .banded import Banded, windows
@@ -21,6 +22,7 @@ _ORDER_POOLING = (0.7, 0.15)  # orders, and a share of the order: the spectrum i
 _SAMPLES = 24  # that a radial covariance is learnt from: fewer frames are pooled over more rings
 _WIDEST_POOLING = 3.0  # FWHM in radius; speckles change too much beyond it
 _CLIP = 3.0  # sigma
+_IMPUTING = 25  # iterations: the first remove the step, and later ones only refine what is smooth
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,7 +90,7 @@ def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int) -> Bande
 
     # The covariance of the rings that end at each cell's, innermost first, with the cells last.
     present = np.arange(n_lags)[::-1, None] <= polar.depth
-    by_cell = windows(lagged[polar.ring, polar.order], 1 - n_lags, n_lags).transpose(1, 2, 0)
+    by_cell = windows(lagged[polar.cells], 1 - n_lags, n_lags).transpose(1, 2, 0)
     covariance = np.zeros((n_lags, *present.shape), np.float32)
     for ring in range(n_lags):
         covariance[ring, : ring + 1] = by_cell[ring, ring::-1] * present[: ring + 1]
@@ -127,13 +129,32 @@ def _clipped(polar: Polar, spectra: np.ndarray) -> np.ndarray:
 def _equations(
     polar: Polar, spectra: np.ndarray, response: np.ndarray, precision: Banded
 ) -> Equations:
-    cells = polar.ring, polar.order
+    cells = polar.cells
     vector = _products(response[cells], precision @ spectra[cells])
     reach = -precision.first
     inner = _lagged(response, reach + 1)[cells]
     outer = Banded(inner[:, ::-1], -reach).T.rows.conj()
     overlaps = np.hstack([inner[:, :0:-1], outer])
     return Equations(Banded(precision.rows * overlaps, -reach), vector)
+
+
+def _imputed(polar: Polar, spectra: np.ndarray, precision: Banded, gaps: np.ndarray) -> np.ndarray:
+    """The spectra of one image, with its `gaps` filled by the likeliest speckles.
+
+    Zeros would leave a step, which whitening magnifies. Each round of the source model would then
+    answer the last one's step with more false light.
+    """
+    scale = gaps / np.sqrt(np.bincount(polar.ring, precision.diagonal()))[:, None].astype("f")
+
+    def normal(values: np.ndarray) -> np.ndarray:
+        return np.ravel(scale * polar.apply(precision, scale * values.reshape(gaps.shape)))
+
+    cells, filled = (polar.ring, polar.order, 0), spectra.copy()
+    pull = scale * polar.from_cells(precision @ spectra[cells])
+    operator = LinearOperator((gaps.size,) * 2, normal, dtype=np.float32)
+    values = cg(operator, pull.ravel(), maxiter=_IMPUTING)[0]
+    filled[cells] -= polar.to_cells(scale * values.reshape(gaps.shape))
+    return filled
 
 
 def adi_equations(polar: Polar, spectra: np.ndarray, phases: np.ndarray) -> Equations:
@@ -166,7 +187,11 @@ def adi_equations(polar: Polar, spectra: np.ndarray, phases: np.ndarray) -> Equa
 
 
 def rdi_equations(
-    polar: Polar, misfit: np.ndarray, phases: np.ndarray, noise_samples: Sequence[np.ndarray]
+    polar: Polar,
+    misfit: np.ndarray,
+    phases: np.ndarray,
+    noise_samples: Sequence[np.ndarray],
+    gaps: np.ndarray | None,
 ) -> Equations:
     """The equations for the sky in what the references leave of the mean frame.
 
@@ -178,6 +203,7 @@ def rdi_equations(
     misfit : ndarray, shape (rings, orders, 1)
     phases : ndarray, shape (orders, 1)
     noise_samples : ndarrays, shape (rings, orders, any)
+    gaps : ndarray of bool, shape (rings, azimuths), or None
     """
     power = np.abs(_clipped(polar, misfit)[..., 0]) ** 2
     over_orders = gaussian_rows(np.arange(polar.n_orders), _order_widths(polar))
@@ -191,4 +217,7 @@ def rdi_equations(
         scaled.append(samples * np.sqrt(scale / len(noise_samples))[:, None, None])
     learnt = np.concatenate(scaled, axis=-1)
     response = np.ascontiguousarray(np.broadcast_to(phases, misfit.shape))
-    return _equations(polar, misfit, response, _radial_precision(polar, learnt, 1))
+    precision = _radial_precision(polar, learnt, 1)
+    if gaps is not None:
+        misfit = _imputed(polar, misfit, precision, gaps)
+    return _equations(polar, misfit, response, precision)

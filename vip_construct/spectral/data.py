@@ -26,7 +26,7 @@ from ..sky.polar import Polar
 def _cells(optics: Optics, frames: np.ndarray) -> np.ndarray:
     """Frames (n, side, side) of a channel as (cells, n)."""
     polar = optics.polar
-    return np.asarray(polar.spectra(polar.sample(frames, optics.zoom))[polar.ring, polar.order])
+    return np.asarray(polar.spectra(polar.sample(frames, optics.zoom))[polar.cells])
 
 
 def shrunk(

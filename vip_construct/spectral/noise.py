@@ -84,7 +84,7 @@ def _annuli(polar: Polar, spectra: np.ndarray, rims: np.ndarray) -> Iterator[_An
     count = max(int(knots[-1]), 2)
     place = np.interp(polar.radii, ends, knots * count / knots[-1]).clip(1, count - 1)
     index = np.full(polar.kept.shape, -1)
-    index[polar.ring, polar.order] = np.where(polar.order > 0, np.arange(len(polar.ring)), -1)
+    index[polar.cells] = np.where(polar.order > 0, np.arange(len(polar.ring)), -1)
     for knot in range(1, count):
         rings = np.flatnonzero((np.abs(place - knot) < 1 - 1e-6) & (polar.radii <= last + 1e-6))
         window = np.cos(np.pi / 2 * (place[rings] - knot))

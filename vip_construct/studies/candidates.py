@@ -30,6 +30,7 @@ _FITTED = 4.0  # S/N. A fit of a fainter peak would only follow the noise
 # So many are fitted of the points that the source model holds, and of other peaks, of which a disk
 # has dozens. The cost grows as the square of their number.
 _MOST_POINTS, _MOST_OTHERS = 40, 6
+_MERGED = 0.4  # FWHM: a point that is fitted so near a better one only splits its flux
 MOST_EXPECTED = 0.01  # false peaks in the field: a survey of 100 stars then expects one
 _LEAST_CHANCE = 1e-300  # the maps' false_alarm underflows to 0 at a bright source
 _FIRST_COLUMNS = (
@@ -75,7 +76,7 @@ class _Peak:
 def _with_hidden(maps: Maps, peaks: np.ndarray, reach: float) -> np.ndarray:
     """Peaks in the maps' pixels from the star, and the model's points on the slopes of others."""
     places, fluxes = maps._scene.plain(maps._scene.detected().points)
-    for place in places[np.argsort(-fluxes)] / maps.resolution:
+    for place in places[np.argsort(-fluxes)[: np.sum(fluxes > 0)]] / maps.resolution:
         if np.abs(peaks - place).min() > reach and abs(place) < min(maps.snr.shape) // 2 - 1:
             peaks = np.r_[peaks, place]
     return peaks
@@ -150,7 +151,7 @@ def _worth_fitting(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
 
 
 def _fitted(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
-    """The peaks by one fit of them all, but for those that it puts outside or explains away."""
+    """Peaks, best first, by one fit of them all, less those that it puts outside or explains."""
     if not peaks:
         return []
     scene, places = maps._scene, np.array([peak.place for peak in peaks])
@@ -160,6 +161,9 @@ def _fitted(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
     else:
         fluxes = np.array([peak.flux for peak in peaks]) * maps._transmitted(np.abs(places))
         found = measure_points(scene, Points(places, fluxes / unit))
+    gaps = np.abs(found.points.places - found.points.places[:, None])
+    if (merged := np.tril(gaps < _MERGED * maps.fwhm, -1).any(axis=1)).any():
+        return _fitted(maps, list(compress(peaks, ~merged)))
     separations, job = np.abs(found.points.places), maps._job
     scales = unit / maps._transmitted(separations)
     # At the data's rim, what is not known to be a point is the wing of a source beyond it.

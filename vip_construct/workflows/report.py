@@ -158,7 +158,7 @@ def _reduction(sequence: ADISequence, settings: Mapping[str, Any], planet: str) 
         f"The data are {data}.",
         f"We subtracted the speckles by {listed(modes or ['ADI'])} with vip-construct "
         f"{settings['version']}, an independent "
-        "implementation of ConStruct (Wolf et al. 2024) for VIP (Gomez Gonzalez et al. 2017; "
+        "implementation of ConStruct (Wolf et al. 2023) for VIP (Gomez Gonzalez et al. 2017; "
         "Christiaens et al. 2023).",
         _JOINT
         if "sdi" in settings and settings["method"] == "dense"

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from ...core.geometry import offsets
+from ...core.resources import thread_map
 from ...core.rings import groups, ring_radii, sample
 from .convolution import TILE
 from .kernels import Turn, kernels, orders
@@ -128,13 +129,16 @@ class Patches:
         return self.gains(pixels) @ self._psf_kernels
 
     def features(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
-        """The kernels' response (pixels, modes, frames) to `padded` values, in radial axes."""
-        size, side = self.size, self.zones.side
-        found = np.empty((len(pixels), len(self.kernels), values.shape[-1]), np.float32)
-        for out, pixel in zip(found, pixels.tolist(), strict=True):
-            patch = values[pixel // side :, pixel % side :][:size, :size]
-            np.matmul(self.kernels, patch.reshape(size * size, -1), out=out)
-        return Turn(self.zones.azimuths[pixels]).to_radial(found)
+        """The kernels' response (modes, pixels, frames) to `padded` values, in radial axes."""
+        (rows, columns), steps = np.divmod(pixels, self.zones.side), np.arange(self.size)
+        around = (
+            (len(values) * steps[:, None] + steps).reshape(-1, 1) + rows * len(values) + columns
+        )
+        patches = values.reshape(-1, values.shape[-1]).take(around, axis=0)
+        found = self.kernels @ patches.reshape(len(around), -1)
+        return Turn(self.zones.azimuths[pixels]).series_to_radial(
+            found.reshape(-1, *patches.shape[1:])
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,8 +152,8 @@ class Statistics:
 
 def _capped(features: np.ndarray) -> np.ndarray:
     """Patches scaled down to twice the median norm, so that a few bright ones cannot rule."""
-    norms = np.sqrt(np.einsum("pmt,pmt->pt", features, features)) + 1e-20
-    return np.asarray(features * np.minimum(1, _NORM_CAP * np.median(norms) / norms)[:, None])
+    norms = np.sqrt(np.einsum("mpt,mpt->pt", features, features)) + 1e-20
+    return np.asarray(features * np.minimum(1, _NORM_CAP * np.median(norms) / norms))
 
 
 def _shrunk(covariance: np.ndarray, shrinkage: float) -> np.ndarray:
@@ -166,10 +170,10 @@ def _after_ridge(features: np.ndarray, template: np.ndarray, centred: bool) -> n
 
     Frames that keep their mean are only whitened, since that mean must be learnt too.
     """
-    _, modes, frames = features.shape
-    flat = _capped(features).transpose(1, 0, 2).reshape(modes, -1)
+    modes, _, frames = features.shape
+    flat = _capped(features).reshape(modes, -1)
     rough = np.linalg.solve(_shrunk(flat @ flat.T, 1e-3), template)
-    series = rough @ features
+    series = np.tensordot(rough, features, 1)
     gram = _shrunk(series.T @ series, 0.3 + frames / len(series)).astype(float)
     ridge = np.linalg.inv(gram if centred else np.linalg.cholesky(gram).T).astype(np.float32)
     return np.asarray(features.reshape(-1, frames) @ ridge).reshape(features.shape)
@@ -190,25 +194,31 @@ def measure(
     centred: bool,
     inner_radius: float = 0.0,
     most_bins: int = _MOST_BINS,
+    nproc: int = 1,
 ) -> Statistics:
     """Each zone's covariance in `padded` values, pooled with its neighbours' and its ring's."""
     zones, modes, values = patches.zones, len(orders()), _binned(values, most_bins)
     n_frames = values.shape[-1]
     sums = np.zeros((len(zones.ring), modes, modes), np.float32)
     counts = np.zeros(len(zones.ring))
-    for ring in np.flatnonzero(zones.edges[1:] > inner_radius).tolist():
+
+    def add(ring: int) -> None:
         pixels = zones.lattice(ring, n_frames)
         pixels = pixels[patches.usable.ravel()[pixels]]
         if not len(pixels):
-            continue
+            return
+        pixels = pixels[np.argsort(zones.of_pixel[pixels], kind="stable")]
         template = Turn(zones.azimuths[pixels]).to_radial(patches.templates(pixels)).mean(axis=0)
         features = patches.features(values, pixels)
         features = _capped(_after_ridge(features, template, centred))
         features /= np.sqrt(np.mean(features**2)) + 1e-20
-        for zone in np.unique(zones.of_pixel[pixels]):
-            flat = features[zones.of_pixel[pixels] == zone].transpose(1, 0, 2).reshape(modes, -1)
+        members, starts = np.unique(zones.of_pixel[pixels], return_index=True)
+        for zone, part in zip(members, np.split(features, starts[1:], axis=1), strict=True):
+            flat = part.reshape(modes, -1)
             sums[zone] += flat @ flat.T
-            counts[zone] += flat.shape[1] / n_frames
+            counts[zone] += part.shape[1]
+
+    thread_map(add, np.flatnonzero(zones.edges[1:] > inner_radius).tolist(), nproc)
     pooling = zones.pooling(counts)
     covariance = (pooling @ sums.reshape(len(sums), -1)).reshape(sums.shape)
     count = max(n_frames - 1, 1) / np.maximum(pooling.astype(float) ** 2 @ counts, 1e-6)

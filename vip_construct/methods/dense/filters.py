@@ -61,11 +61,12 @@ class MatchedFilters:
         network: Network,
         inner_radius: float,
         nproc: int,
+        white: float = 0.0,
     ) -> MatchedFilters:
-        """From `Patches.padded` values, which may be `centred` on their mean."""
+        """From `Patches.padded` values, which may be `centred` on their mean. See `Network`."""
         zones = patches.zones
         annuli = annuli_for(zones.side, patches.fwhm, inner_radius)
-        precisions = network(measure(patches, values, centred, inner_radius))
+        precisions = network(measure(patches, values, centred, inner_radius, nproc=nproc), white)
         amplitudes = np.zeros((zones.side**2, precisions.shape[-1]), np.float32)
 
         def solve(zone: int) -> None:

@@ -54,9 +54,13 @@ class Turn:
         self._partner = np.arange(len(order)) + np.sign(order)
 
     def to_radial(self, amplitudes: np.ndarray) -> np.ndarray:
-        """From the detector's axes to (outward, tangential); shape (points, modes[, frames])."""
-        index = (..., *[None] * (amplitudes.ndim - 2))
-        return self._cos[index] * amplitudes + self._sin[index] * amplitudes[:, self._partner]
+        """From the detector's axes to (outward, tangential); shape (points, modes)."""
+        return self._cos * amplitudes + self._sin * amplitudes[:, self._partner]
+
+    def series_to_radial(self, series: np.ndarray) -> np.ndarray:
+        """The same for shape (modes, points, frames)."""
+        cos, sin = (np.ascontiguousarray(part.T)[..., None] for part in (self._cos, self._sin))
+        return np.asarray(cos * series + sin * series[self._partner])
 
     def to_detector(self, amplitudes: np.ndarray) -> np.ndarray:
         """The inverse, for shape (points, modes)."""

@@ -18,7 +18,8 @@ from ...learning.runtime import tensorflow
 from .covariance import JITTER, Statistics
 from .kernels import orders
 
-Network = Callable[[Statistics], np.ndarray]  # to each zone's inverse covariance
+# From the zones' statistics, and white noise to add, to their inverse covariances.
+Network = Callable[[Statistics, float], np.ndarray]
 _PROBE_JITTER = 1e-3  # steadies the conditional variances that the perceptron reads
 N_DESCRIPTORS = 4  # Statistics.description, then 1 to use the measured covariance, else 0
 
@@ -74,19 +75,20 @@ def _inverses(covariances: np.ndarray) -> np.ndarray:
 
 
 def precision(
-    weights: Sequence[np.ndarray], measured: np.ndarray, description: np.ndarray
+    weights: Sequence[np.ndarray], measured: np.ndarray, description: np.ndarray, white: float = 0.0
 ) -> np.ndarray:
     """The inverse of the network's covariance, (zones, modes, modes), without TensorFlow."""
-    return _inverses(_covariance(np, _inverses, weights, measured, description))
+    covariance = _covariance(np, _inverses, weights, measured, description)
+    return _inverses(covariance + white * np.eye(covariance.shape[-1], dtype=np.float32))
 
 
 def pretrained(weights: Sequence[np.ndarray], adapt: bool = True) -> Network:
     """The network with these weights. Unless it may `adapt`, it gives its prior alone."""
 
-    def network(statistics: Statistics) -> np.ndarray:
+    def network(statistics: Statistics, white: float) -> np.ndarray:
         switch = np.full((len(statistics.count), 1), adapt, np.float32)
         return precision(
-            weights, statistics.covariance, np.hstack([statistics.description, switch])
+            weights, statistics.covariance, np.hstack([statistics.description, switch]), white
         )
 
     return network

@@ -19,7 +19,7 @@ from ...core.variance import mean_frame, mean_square, noise_map
 from ...inputs.observation import Observation
 from ...sky.star import Star, variations
 from ..protocol import Advance
-from .covariance import Patches, Statistics
+from .covariance import Patches
 from .filters import MatchedFilters
 from .network import Network
 from .ridge import RingRidges, as_frames
@@ -30,15 +30,6 @@ from .ridge import RingRidges, as_frames
 _SHRINKAGE = 1.5
 _SKIES = 16  # random ones, which measure what the star's fit takes of a planet
 _MOST_TAKEN = 0.5  # of it that is made up for: where the fit takes more, little but noise is left
-
-
-def _shrunk(network: Network, n_frames: int) -> Network:
-    def precision(statistics: Statistics) -> np.ndarray:
-        plain = network(statistics)
-        identity = np.eye(plain.shape[-1], dtype=np.float32)
-        return np.asarray(np.linalg.solve(identity + _SHRINKAGE / n_frames**2 * plain, plain))
-
-    return precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -114,9 +105,9 @@ def _learn_term(
     noise = noise_map(mean_square(frames, less), usable, fwhm, star.starlight)
     patches = Patches(noise.scatter, usable, observation.psf.image, fwhm)
     values = patches.padded(frames, less)
-    network = _shrunk(network, n_free) if n_frames < MIN_FRAMES else network
+    white = _SHRINKAGE / n_free**2 if n_frames < MIN_FRAMES else 0.0
     filters = MatchedFilters.learn(
-        patches, values, not of_mean, network, observation.inner_radius, nproc
+        patches, values, not of_mean, network, observation.inner_radius, nproc, white
     )
     # Not `starlight`, which holds a planet wherever the references are the brighter.
     predictors = np.concatenate([variations(star.image), star.modes])
