@@ -8,6 +8,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
 from .geometry import MIN_FRAMES
+from .resources import thread_map
 from .rings import MAD_TO_SIGMA, ring_medians, robust_sigma
 
 _SPIKE_SIGMAS = 6
@@ -116,7 +117,7 @@ def wide_gaps(missing: np.ndarray) -> np.ndarray:
     return np.asarray(missing & (cv2.blur(missing.astype(np.float32), (3, 3)) > 0.3))
 
 
-def repair(frames: np.ndarray, fwhm: float) -> np.ndarray | None:
+def repair(frames: np.ndarray, fwhm: float, nproc: int = 1) -> np.ndarray | None:
     """Fill NaN and constant pixels and cut spikes, in place, in float32 frames (n, y, x).
 
     Returns
@@ -139,16 +140,15 @@ def repair(frames: np.ndarray, fwhm: float) -> np.ndarray | None:
     roughness = np.median([np.abs(c - cv2.medianBlur(c, window)) for c in samples], axis=0)
     sigma = MAD_TO_SIGMA * ring_medians(roughness, ~constant, 1.0)
 
-    valid = None
-    for index, frame in enumerate(frames):
+    def mend(frame: np.ndarray) -> np.ndarray | None:
         change, missing = change_in(frame)
         smooth = cv2.medianBlur(change, window)
         # A median also flattens the rings of a bright source that moves, but not all about them.
         limit = spike_limit(sigma, cv2.dilate(np.abs(smooth), around), SHARPNESS)
-        frame[:] = static + smooth + np.clip(change - smooth, -limit, limit)
-        if missing.any():
-            gaps = wide_gaps(missing)
-            if gaps.any():
-                valid = np.ones(frames.shape, bool) if valid is None else valid
-                valid[index] = ~gaps
-    return valid
+        frame[:] = static + smooth + np.minimum(np.maximum(change - smooth, -limit), limit)
+        return gaps if missing.any() and (gaps := wide_gaps(missing)).any() else None
+
+    gaps = thread_map(mend, frames, nproc)
+    if all(each is None for each in gaps):
+        return None
+    return np.array([np.ones(static.shape, bool) if each is None else ~each for each in gaps])

@@ -105,6 +105,11 @@ def thread_map(
         return list(pool.map(function, items))
 
 
+def in_chunks(work: Callable[[slice], object], count: int, size: int, nproc: int) -> None:
+    """Do `work` on each run of `size` items. Short runs keep its temporary arrays in the cache."""
+    thread_map(work, [slice(start, start + size) for start in range(0, count, size)], nproc)
+
+
 @functools.cache
 def _libraries() -> Any:
     return threadpoolctl.ThreadpoolController()

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from ..core.bad_pixels import fill_holes, repair, static_frame, wide_gaps
 from ..core.geometry import overlap, unwrapped
+from ..core.resources import thread_map
 from ..core.variance import mean_frame
 from .frame_levels import Census, usable_frames
 from .job import CONTEXT, Channel, Job
@@ -35,6 +36,7 @@ class Observation:
     turns: bool  # whether the changes between frames are to be searched for the sky
     inner_radius: float  # px from the star, within which nothing need be worked out
     signal: np.ndarray | None  # frames of a signal that the caller knows: VIP's cube_sig
+    threads: int  # that any stage may use
 
     @property
     def fwhm(self) -> float:
@@ -64,11 +66,15 @@ class Observation:
         )
 
 
-def _load(cube: np.ndarray, indices: np.ndarray, units: ArrayLike, half: int) -> np.ndarray:
+def _load(
+    cube: np.ndarray, indices: np.ndarray, units: ArrayLike, half: int, nproc: int
+) -> np.ndarray:
     """The square about the star of some frames, over their `units`. NaN is for no value."""
     frames = np.empty((len(indices), 2 * half + 1, 2 * half + 1), np.float32)
     source, target = overlap(cube.shape, half)
-    for frame, index, unit in zip(frames, indices, np.resize(units, len(indices)), strict=True):
+
+    def load(item: tuple[np.ndarray, int, float]) -> None:
+        frame, index, unit = item
         values, inside = cube[index][source], frame[target]
         if values.shape != frame.shape:
             frame[:] = np.nan
@@ -76,19 +82,21 @@ def _load(cube: np.ndarray, indices: np.ndarray, units: ArrayLike, half: int) ->
             np.divide(np.ma.getdata(values), unit, out=inside, dtype=float, casting="same_kind")
         # Beyond this a value is a sentinel or a fault, and its square would overflow.
         inside[(np.abs(inside) >= 1e12) | np.ma.getmask(values)] = np.nan
+
+    thread_map(load, zip(frames, indices, np.resize(units, len(indices)), strict=True), nproc)
     return frames
 
 
 def _references(
-    cube: np.ndarray, census: Census, frames: np.ndarray, fwhm: float
+    cube: np.ndarray, census: Census, frames: np.ndarray, fwhm: float, nproc: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reference frames, as bright as `frames`, and the pixels that none of them measured."""
     usable = np.flatnonzero(census.levels)
     usable = usable[np.argsort(census.levels[usable], kind="stable")]
-    references = _load(cube, usable, census.levels[usable], frames.shape[-1] // 2)
+    references = _load(cube, usable, census.levels[usable], frames.shape[-1] // 2, nproc)
     unknown = wide_gaps(np.isnan(np.fmax.reduce(references)))
     match_frames(references, fill_holes(static_frame(frames)), fwhm)
-    repair(references, fwhm)
+    repair(references, fwhm, nproc)
     return references, unknown
 
 
@@ -97,23 +105,23 @@ def prepare(job: Job, channel: Channel, like: np.ndarray | None = None) -> Obser
 
     It may be asked for the frames of another channel, `like` its `indices`.
     """
-    fwhm, levels = channel.fwhm, channel.census.levels
+    fwhm, levels, threads = channel.fwhm, channel.census.levels, job.settings.threads
     indices = usable_frames(channel.census, job.weights, 1) if like is None else like
     angles = unwrapped(job.angles[indices])
     order = np.lexsort((levels[indices] * (like is None), angles.round(3)))
     indices, angles = indices[order], angles[order]
     unit = float(np.median(levels[indices]))
 
-    frames = _load(channel.cube, indices, unit, job.half)
+    frames = _load(channel.cube, indices, unit, job.half, threads)
     transparency = job.transparency[indices]
     level_frames(frames, transparency, fwhm)
-    valid, references, signal = repair(frames, fwhm), frames[:0].copy(), None
+    valid, references, signal = repair(frames, fwhm, threads), frames[:0].copy(), None
     if channel.reference:
-        references, unknown = _references(*channel.reference, frames, fwhm)
+        references, unknown = _references(*channel.reference, frames, fwhm, threads)
         if unknown.any():
             valid = np.broadcast_to(~unknown, frames.shape) & (True if valid is None else valid)
     if channel.signal is not None:
-        signal = np.nan_to_num(_load(channel.signal, indices, unit, job.half), copy=False)
+        signal = np.nan_to_num(_load(channel.signal, indices, unit, job.half, threads), copy=False)
     # Photon noise grows as a dimmed frame is scaled up.
     shares = job.weights[indices] * np.minimum(transparency, 1)
     travel = np.deg2rad(np.ptp(angles)) * job.half / fwhm
@@ -133,4 +141,5 @@ def prepare(job: Job, channel: Channel, like: np.ndarray | None = None) -> Obser
         turns=not (channel.reference or job.joint) or bool(travel > _LEAST_TRAVEL),
         inner_radius=max(0.0, job.radius_int - CONTEXT * fwhm),
         signal=signal,
+        threads=threads,
     )

@@ -214,7 +214,7 @@ class BinnedFrames:
             return image
         return np.asarray(image / quick_average(self.valid, angles, weights, True).clip(0.1))
 
-    def spectra_of(self, sky: np.ndarray) -> np.ndarray:
+    def sky_spectra(self, sky: np.ndarray) -> np.ndarray:
         """The spectra (rings, orders, bins) of any sky, quickly, through the PSF's round core."""
         polar = self.polar
         cells = (self.optics.blur @ polar.to_cells(sky))[:, None] * self.phases[polar.order]

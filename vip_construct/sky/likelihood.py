@@ -119,17 +119,19 @@ def learn_likelihood(
     the mean are separate measurements, each with its own speckles.
     """
     polar, observation = data.polar, data.observation
-    left = data.changes if model is None else data.changes - model
+    spectra = polar.spectra_of(data.changes, model, nproc=observation.threads)
     del model
-    spectra = polar.spectra_of(left)
-    del left
     if star is not None:
         misfit = (data.mean - star.image)[None]
         spectra += polar.spectra_of(misfit * observation.coverage)
     if diffuse is not None and diffuse.any():
-        spectra -= data.spectra_of(diffuse)
+        spectra -= data.sky_spectra(diffuse)
 
-    terms = [adi_equations(polar, spectra, data.phases)] if observation.turns else []
+    terms = (
+        [adi_equations(polar, spectra, data.phases, observation.threads)]
+        if observation.turns
+        else []
+    )
     azimuthal: np.ndarray | float = 1.0
     if star is not None:
         mean, phase = (a.mean(axis=-1, keepdims=True) for a in (spectra, data.phases))

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import fft, interpolate, ndimage, sparse
 
 from ..core.geometry import offsets
+from ..core.resources import in_chunks
 from ..core.rings import circles, groups, robust_sigma
 from .banded import Banded
 from .points import Points
@@ -59,8 +60,11 @@ class Polar:
 
     def sample(self, frames: np.ndarray, zoom: float = 1.0) -> np.ndarray:
         """Frames (n, side, side) on the grid, widened by `zoom`: shape (n, rings, azimuths)."""
-        found, places = np.empty((len(frames), *self.shape), np.float32), zoom * self.points
-        x, y = ((part + self.side // 2).astype(np.float32) for part in (places.real, places.imag))
+        found, places = (
+            np.empty((len(frames), *self.shape), np.float32),
+            np.complex64(zoom * self.points),
+        )
+        x, y = (part + np.float32(self.side // 2) for part in (places.real, places.imag))
         for frame, rings in zip(frames, found, strict=True):
             cv2.remap(
                 self.smoothed(frame, zoom), x, y, cv2.INTER_CUBIC, rings, cv2.BORDER_REPLICATE
@@ -69,14 +73,22 @@ class Polar:
 
     def spectra(self, rings: np.ndarray) -> np.ndarray:
         """The orders of (n, rings, azimuths), shape (rings, orders, n)."""
-        orders = fft.rfft(rings, norm="forward")[..., : self.n_orders]
-        return np.ascontiguousarray(orders.transpose(1, 2, 0))
+        return np.ascontiguousarray(self._orders(rings))
 
-    def spectra_of(self, frames: np.ndarray) -> np.ndarray:
-        """The `spectra` of frames (n, side, side), a few at a time to save memory."""
+    def _orders(self, rings: np.ndarray) -> np.ndarray:
+        return np.asarray(fft.rfft(rings, norm="forward")[..., : self.n_orders].transpose(1, 2, 0))
+
+    def spectra_of(
+        self, frames: np.ndarray, less: np.ndarray | None = None, zoom: float = 1.0, nproc: int = 1
+    ) -> np.ndarray:
+        """The `spectra` of frames (n, side, side) `less` others, as `sample` takes them."""
         found = np.empty((*self.kept.shape, len(frames)), np.complex64)
-        for start in range(0, len(frames), 16):
-            found[..., start : start + 16] = self.spectra(self.sample(frames[start : start + 16]))
+
+        def transform(some: slice) -> None:
+            left = frames[some] if less is None else frames[some] - less[some]
+            found[..., some] = self._orders(self.sample(left, zoom))
+
+        in_chunks(transform, len(frames), 8, nproc)
         return found
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:

@@ -103,7 +103,7 @@ class SingleBand(Scene):
     def likelihood(self, sky: np.ndarray) -> tuple[Likelihood, Self]:
         data, polar, star, found = self.data, self.polar, self.star, self.detected()
         if star is not None:
-            cells = data.spectra_of(sky).mean(axis=-1)[polar.cells]
+            cells = data.sky_spectra(sky).mean(axis=-1)[polar.cells]
             star = star.refitted(polar.to_square(polar.from_cells(cells) * polar.n_azimuths))
         # Detected sources go through the whole PSF, which only a bright companion needs.
         compact = polar.nodes_of(found.points) + found.resolved

@@ -15,6 +15,7 @@ from ..core.aperture import aperture_sums
 from ..core.bad_pixels import fill_holes, static_frame
 from ..core.derotation import quick_average, turned
 from ..core.geometry import central, radii
+from ..core.resources import thread_map
 from ..inputs.observation import Observation
 from .binned import BinnedFrames, Optics
 from .detection import Detection, detect_sources
@@ -111,14 +112,20 @@ class SourceModel:
             cube += self.signal
         if self.detection is None or not self._sources:
             return
-        diffuse = self.optics.image_of(self.detection.diffuse)
+        diffuse = faded = None
+        if self.detection.diffuse.any():
+            diffuse = self.optics.image_of(self.detection.diffuse)
         if np.abs(self.detection.sigmas).max() > _DOMINANT / 2:
             faded = 1 - polar.to_square(1 / (1 + (self.detection.sigmas / _DOMINANT) ** 2))
-            for frame, angle in zip(cube, observation.angles, strict=True):
+
+        def restore(index: int) -> None:
+            frame, angle = cube[index], observation.angles[index]
+            if faded is not None:
                 frame += (self.misfit - frame) * turned(faded, -angle, smooth=True)
-        if diffuse.any():
-            for frame, angle in zip(cube, observation.angles, strict=True):
+            if diffuse is not None:
                 frame += turned(diffuse, -angle, smooth=True)
+
+        thread_map(restore, range(len(cube)), observation.threads)
         for sources, psf in self._sources:
             shown = psf if self.star else _within(psf, observation.fwhm, _SHOWN)
             paint(cube, observation.angles, sources, shown)

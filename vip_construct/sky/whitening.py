@@ -10,6 +10,7 @@ from scipy import fft, ndimage
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
+from ..core.resources import in_chunks, thread_map
 from ..core.rings import robust_sigma
 from .banded import Banded, windows
 from .polar import Polar
@@ -52,13 +53,17 @@ def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return np.asarray((first.conj()[..., None, :] @ second[..., None])[..., 0, 0])
 
 
-def _time_whitening(polar: Polar, spectra: np.ndarray) -> np.ndarray:
+def _time_whitening(polar: Polar, spectra: np.ndarray, nproc: int = 1) -> np.ndarray:
     """For each ring, the (frames, frames) matrix that leaves its speckles uncorrelated in time."""
     n_frames = spectra.shape[-1]
-    power = _products(spectra, spectra).real / n_frames
-    scaled = spectra * (polar.kept / np.sqrt(power + 1e-30)).astype(np.float32)[..., None]
-    parts = np.concatenate([scaled.real, scaled.imag], axis=1)
-    grams = parts.transpose(0, 2, 1) @ parts
+
+    def gram(ring: int) -> np.ndarray:
+        series = spectra[ring, : len(polar.ring_cells[ring])]
+        series = series / np.sqrt(_products(series, series).real / n_frames + 1e-30)[:, None]
+        parts = np.concatenate([series.real, series.imag])
+        return np.asarray(parts.T @ parts)
+
+    grams = np.array(thread_map(gram, range(len(spectra)), nproc))
     pooling = gaussian_rows(polar.radii, _TIME_POOLING * polar.fwhm)
     grams = np.tensordot(
         pooling / (pooling @ polar.kept.sum(axis=1))[:, None].astype("f"), grams, 1
@@ -67,22 +72,25 @@ def _time_whitening(polar: Polar, spectra: np.ndarray) -> np.ndarray:
     return np.array([lapack.strtri(factor, lower=1)[0].T for factor in np.linalg.cholesky(shrunk)])
 
 
-def _lagged(values: np.ndarray, n_lags: int) -> np.ndarray:
+def _lagged(values: np.ndarray, n_lags: int, nproc: int) -> np.ndarray:
     """`_products` of each ring with those inside it, shape (rings, orders, lags)."""
     found = np.zeros((*values.shape[:2], n_lags), values.dtype)
-    for ring, outer in enumerate(values):
+
+    def multiply(ring: int) -> None:
         inner = values[max(ring + 1 - n_lags, 0) : ring + 1].swapaxes(0, 1)
-        found[ring, :, : inner.shape[1]] = (inner @ outer.conj()[..., None])[:, ::-1, 0]
+        found[ring, :, : inner.shape[1]] = (inner @ values[ring].conj()[..., None])[:, ::-1, 0]
+
+    thread_map(multiply, range(len(values)), nproc)
     return found
 
 
-def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int) -> Banded:
+def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int, nproc: int = 1) -> Banded:
     """The inverse covariance over cells, from a regression of each ring on those inside it."""
     n_lags = round(_MEMORY * polar.fwhm / polar.step) + 1
-    power = _products(spectra, spectra).real * polar.kept
-    level = np.sqrt(power.sum(axis=1) / polar.kept.sum(axis=1) / n_frames)
-    level = np.maximum(level, 1e-6 * level.max() + 1e-20).astype(np.float32)
-    lagged = _lagged(spectra.view("f") / level[:, None, None], n_lags) / np.float32(n_frames)
+    lagged = _lagged(spectra.view("f"), n_lags, nproc) / np.float32(n_frames)
+    level = np.sqrt(np.average(lagged[..., 0], 1, polar.kept))
+    level = np.maximum(level, 1e-6 * level.max() + 1e-15).astype(np.float32)
+    lagged *= (windows(1 / level, 1 - n_lags, n_lags)[:, ::-1] / level[:, None])[:, None]
     widths = _order_widths(polar)
     lagged = gaussian_rows(np.arange(polar.n_orders), widths) @ lagged
     spread = min(_SAMPLES / (n_frames * float(np.median(widths))), _WIDEST_POOLING)
@@ -127,12 +135,12 @@ def _clipped(polar: Polar, spectra: np.ndarray) -> np.ndarray:
 
 
 def _equations(
-    polar: Polar, spectra: np.ndarray, response: np.ndarray, precision: Banded
+    polar: Polar, spectra: np.ndarray, response: np.ndarray, precision: Banded, nproc: int = 1
 ) -> Equations:
     cells = polar.cells
     vector = _products(response[cells], precision @ spectra[cells])
     reach = -precision.first
-    inner = _lagged(response, reach + 1)[cells]
+    inner = _lagged(response, reach + 1, nproc)[cells]
     outer = Banded(inner[:, ::-1], -reach).T.rows.conj()
     overlaps = np.hstack([inner[:, :0:-1], outer])
     return Equations(Banded(precision.rows * overlaps, -reach), vector)
@@ -157,7 +165,9 @@ def _imputed(polar: Polar, spectra: np.ndarray, precision: Banded, gaps: np.ndar
     return filled
 
 
-def adi_equations(polar: Polar, spectra: np.ndarray, phases: np.ndarray) -> Equations:
+def adi_equations(
+    polar: Polar, spectra: np.ndarray, phases: np.ndarray, nproc: int = 1
+) -> Equations:
     """The equations for the sky in what changes from frame to frame.
 
     Parameters
@@ -167,23 +177,20 @@ def adi_equations(polar: Polar, spectra: np.ndarray, phases: np.ndarray) -> Equa
         How each order of the sky shows in those frames.
     """
     spectra, phases = (a - a.mean(axis=-1, keepdims=True) for a in (spectra, phases))
-    whitening = _time_whitening(polar, spectra)
+    whitening, n_free = _time_whitening(polar, spectra, nproc), spectra.shape[-1] - 1
+    response, speckles = np.empty((2, *spectra.shape), np.complex64)
 
-    def whitened(values: np.ndarray) -> np.ndarray:
-        found = np.empty(spectra.shape, np.complex64)
-        found.real, found.imag = (
-            np.ascontiguousarray(part) @ whitening for part in (values.real, values.imag)
-        )
-        return found
+    def whiten(rings: slice) -> None:
+        matrix = whitening[rings].astype(np.complex64)
+        spectra[rings], response[rings] = data, sky = spectra[rings] @ matrix, phases @ matrix
+        # Learn only from what no sky could explain, so that a bright one cannot hide.
+        turning = _products(sky, data) / (_products(sky, sky).real + 1e-20)
+        speckles[rings] = data - sky * turning[..., None]
 
-    spectra = whitened(spectra)
-    response, n_free = whitened(phases), spectra.shape[-1] - 1
-    if n_free > 1:  # learn only from what no sky could explain, so that a bright one cannot hide
-        turning = _products(response, spectra) / (_products(response, response).real + 1e-20)
-        speckles, n_free = spectra - response * turning[..., None], n_free - 1
-    else:
-        speckles = _clipped(polar, spectra)
-    return _equations(polar, spectra, response, _radial_precision(polar, speckles, n_free))
+    in_chunks(whiten, len(spectra), 4, nproc)
+    speckles = speckles if n_free > 1 else _clipped(polar, spectra)
+    precision = _radial_precision(polar, speckles, max(n_free - 1, 1), nproc)
+    return _equations(polar, spectra, response, precision, nproc)
 
 
 def rdi_equations(

@@ -23,10 +23,10 @@ from ..sky.points import Points
 from ..sky.polar import Polar
 
 
-def _cells(optics: Optics, frames: np.ndarray) -> np.ndarray:
+def _cells(channel: BinnedFrames, frames: np.ndarray) -> np.ndarray:
     """Frames (n, side, side) of a channel as (cells, n)."""
-    polar = optics.polar
-    return np.asarray(polar.spectra(polar.sample(frames, optics.zoom))[polar.cells])
+    polar, zoom, nproc = channel.polar, channel.optics.zoom, channel.observation.threads
+    return np.asarray(polar.spectra_of(frames, None, zoom, nproc)[polar.cells])
 
 
 def shrunk(
@@ -98,9 +98,9 @@ class SpectralData:
             binned = BinnedFrames.of(replace(observation, frames=frames), optics)
             if not index:
                 spectra = np.empty((len(spectrum), len(polar.ring), len(binned.bins)), np.complex64)
-            spectra[index] = _cells(optics, binned.changes + binned.mean) * observation.unit
+            spectra[index] = _cells(binned, binned.changes + binned.mean) * observation.unit
             if len(observation.references):
-                references.append(_cells(optics, mean_frame(observation.references)[None]))
+                references.append(_cells(binned, mean_frame(observation.references)[None]))
             channels.append(
                 replace(binned, changes=np.broadcast_to(np.float32(0), binned.changes.shape))
             )
@@ -149,7 +149,7 @@ class SpectralData:
         for index, frames in enumerate(self.channels):
             if len(points.places):
                 own = Points(points.places, points.fluxes[:, index])
-                left[index] -= _cells(frames.optics, frames.frames_of(own))
+                left[index] -= _cells(frames, frames.frames_of(own))
             if sky is not None and sky.any():
                 cells = self.polar.radially(self.shrinking[index], self.polar.to_cells(sky))
                 image = np.float32(spectrum[index]) * (frames.optics.blur @ cells)

@@ -46,6 +46,11 @@ class Zones:
         self.of_pixel = np.cumsum(self.arcs)[ring] - self.arcs[ring] + arc
         self.pixels = groups(self.of_pixel, len(self.ring))
 
+    def runs(self, pixels: np.ndarray) -> list[tuple[int, slice]]:
+        """Each zone's share of flat pixels that are sorted by zone."""
+        zones, starts = np.unique(self.of_pixel[pixels], return_index=True)
+        return list(zip(zones.tolist(), map(slice, starts, [*starts[1:], None]), strict=True))
+
     def lattice(self, ring: int, n_frames: int) -> np.ndarray:
         """Flat indices of evenly spread pixels of a ring, no denser than the speckles need."""
         inner, outer = self.edges[ring], min(self.edges[ring + 1], self.side // 2)
@@ -212,11 +217,10 @@ def measure(
         features = patches.features(values, pixels)
         features = _capped(_after_ridge(features, template, centred))
         features /= np.sqrt(np.mean(features**2)) + 1e-20
-        members, starts = np.unique(zones.of_pixel[pixels], return_index=True)
-        for zone, part in zip(members, np.split(features, starts[1:], axis=1), strict=True):
-            flat = part.reshape(modes, -1)
+        for zone, run in zones.runs(pixels):
+            flat = features[:, run].reshape(modes, -1)
             sums[zone] += flat @ flat.T
-            counts[zone] += part.shape[1]
+            counts[zone] += len(pixels[run])
 
     thread_map(add, np.flatnonzero(zones.edges[1:] > inner_radius).tolist(), nproc)
     pooling = zones.pooling(counts)

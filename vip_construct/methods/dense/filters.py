@@ -9,14 +9,14 @@ import numpy as np
 
 from ...core.aperture import INVERSE_REACH
 from ...core.geometry import radii
-from ...core.resources import thread_map
+from ...core.resources import in_chunks
 from ...core.rings import groups, ring_radii
 from .convolution import convolve_varying
 from .covariance import Patches, measure
 from .kernels import Turn
 from .network import Network
 
-PIXELS_AT_ONCE = 4096
+_SOLVED_AT_ONCE = 1024  # pixels
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,17 +69,20 @@ class MatchedFilters:
         precisions = network(measure(patches, values, centred, inner_radius, nproc=nproc), white)
         amplitudes = np.zeros((zones.side**2, precisions.shape[-1]), np.float32)
 
-        def solve(zone: int) -> None:
-            members = zones.pixels[zone][annuli.wanted[zones.pixels[zone]]]
-            for start in range(0, len(members), PIXELS_AT_ONCE):
-                pixels = members[start : start + PIXELS_AT_ONCE]
-                turn = Turn(zones.azimuths[pixels])
-                templates = turn.to_radial(patches.templates(pixels))
-                found = templates @ precisions[zone]
-                found /= np.einsum("pm,pm->p", found, templates)[:, None]
-                amplitudes[pixels] = turn.to_detector(found)
+        wanted = np.concatenate(zones.pixels)
+        wanted = wanted[annuli.wanted[wanted]]
 
-        thread_map(solve, range(len(precisions)), nproc)
+        def solve(some: slice) -> None:
+            pixels = wanted[some]
+            turn = Turn(zones.azimuths[pixels])
+            templates = turn.to_radial(patches.templates(pixels))
+            found = np.empty_like(templates)
+            for zone, run in zones.runs(pixels):
+                np.matmul(templates[run], precisions[zone], out=found[run])
+            found /= np.einsum("pm,pm->p", found, templates)[:, None]
+            amplitudes[pixels] = turn.to_detector(found)
+
+        in_chunks(solve, len(wanted), _SOLVED_AT_ONCE, nproc)
         return cls(patches, annuli, amplitudes, nproc)
 
     @property

@@ -55,7 +55,7 @@ class Turn:
 
     def to_radial(self, amplitudes: np.ndarray) -> np.ndarray:
         """From the detector's axes to (outward, tangential); shape (points, modes)."""
-        return self._cos * amplitudes + self._sin * amplitudes[:, self._partner]
+        return self._cos * amplitudes + self._sin * amplitudes.take(self._partner, 1)
 
     def series_to_radial(self, series: np.ndarray) -> np.ndarray:
         """The same for shape (modes, points, frames)."""
@@ -64,4 +64,4 @@ class Turn:
 
     def to_detector(self, amplitudes: np.ndarray) -> np.ndarray:
         """The inverse, for shape (points, modes)."""
-        return self._cos * amplitudes - self._sin * amplitudes[:, self._partner]
+        return self._cos * amplitudes - self._sin * amplitudes.take(self._partner, 1)

@@ -14,9 +14,10 @@ from ...core.resources import thread_map
 from ...core.ridge import Bins, residual_operator, track_responses
 from ...core.rings import circles
 from ...inputs.observation import Observation
-from .filters import PIXELS_AT_ONCE, Annuli, MatchedFilters
+from .filters import Annuli, MatchedFilters
 from .throughput import Leverage, PlanetProfiles, Profile
 
+_PIXELS_AT_ONCE = 4096
 _NORM_CAP = 3.0  # times its ring's scatter: a louder pixel is scaled down, so that it cannot rule
 _POOLING_WIDTH = 1.1  # FWHM, in radius, over which a ridge learns
 _USUAL_COUNT = 110  # bins that this width and `alpha` suit. The width grows as the root of more
@@ -257,8 +258,8 @@ class RingRidges:
             series = np.pad(series, ((0, 0), (0, missing)))
 
         def correct(annulus: int) -> None:
-            for start in range(0, len(annuli.pixels[annulus]), PIXELS_AT_ONCE):
-                pixels = annuli.pixels[annulus][start : start + PIXELS_AT_ONCE]
+            for start in range(0, len(annuli.pixels[annulus]), _PIXELS_AT_ONCE):
+                pixels = annuli.pixels[annulus][start : start + _PIXELS_AT_ONCE]
                 values = series[pixels] * to_flux[pixels, None]
                 inner, outer = (
                     self.bins.apply(
