@@ -1,9 +1,12 @@
 """Time and memory beside pca_annular in the same run. Run it on an idle machine.
 
-python benchmarks/speed.py [speed] [references] [growth] [memory] [cold] [command]
+python benchmarks/speed.py [speed] [cores] [references] [growth] [memory] [cold] [command]
 """
 
 import os
+
+os.environ.update(OPENBLAS_NUM_THREADS="1", OPENCV_FOR_THREADS_NUM="1")
+
 import subprocess
 import sys
 import tempfile
@@ -18,6 +21,7 @@ from vip_hci.psfsub import pca_annular
 import vip_construct as vc
 from vip_construct.core.geometry import radii
 from vip_construct.core.psf import airy, source_cube
+from vip_construct.core.resources import thread_map
 
 
 def synthetic(frames, side, planet=0):
@@ -64,6 +68,20 @@ def speed():
     thin = seconds(construct, *data, radius_int=180)
     small = seconds(construct, *data, radius_out=60)
     print(f"Full-frame PCA {whole:.2f} s. Ours from 180 px {thin:.2f} s, to 60 px {small:.2f} s")
+
+
+def cores():
+    """Beside a job that shares out perfectly, which shows what the second core is worth."""
+    data, square = synthetic(100, 401, 100), np.ones((400, 400), np.float32)
+    jobs = {
+        "ConStruct": lambda nproc: construct(*data, nproc=nproc),
+        "Matrix products": lambda nproc: thread_map(
+            lambda _: np.sum(square @ square), range(1500), nproc
+        ),
+    }
+    for name, job in jobs.items():
+        one, two = np.min([[seconds(job, nproc) for nproc in (1, 2)] for _ in range(5)], axis=0)
+        print(f"{name} with nproc=2: {two / one:.2f} of {one:.2f} s")
 
 
 def references():
@@ -142,11 +160,25 @@ def command():
             options = {"cwd": folder, "check": True, "capture_output": True}
             taken = seconds(subprocess.run, [sys.executable, *line.split()], **options)
             print(f"reduce on {name}: {taken:.1f} s, {taken / unit:.1f} times pca_annular")
+        if data:
+            files = (Path(folder, f"{name}.fits") for name in ("cube", "angles"))
+            mic = vc.load_sequence(*files, cube_ref=Path(folder, "reference.fits"))
+            given = mic.cube, mic.angles, mic.reference, None, mic.fwhm, False
+            taken = seconds(vc.construct_maps, *given, repeats=3)
+            print(f"construct_maps on AU Mic: {taken:.1f} s, {taken / unit:.1f} times pca_annular")
 
 
 if __name__ == "__main__":
     if sys.argv[1:2] == ["_one"]:
         _one(*sys.argv[2:])
     else:
-        for part in sys.argv[1:] or ("speed", "references", "growth", "memory", "cold", "command"):
+        for part in sys.argv[1:] or (
+            "speed",
+            "cores",
+            "references",
+            "growth",
+            "memory",
+            "cold",
+            "command",
+        ):
             globals()[part]()

@@ -3,12 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import fields
 from typing import Any
 
 from numpy.typing import ArrayLike
 
-from .core.calling import like_pca, with_defaults
+from .core.calling import like_pca, taken_by, with_defaults
 from .core.checks import POSITIONAL_ORDER, check_flag
 from .inputs.job import Job, check_job
 from .inputs.settings import Settings
@@ -144,26 +143,7 @@ def construct_adi(
     construct_maps : The same reduction, with detection, flux and S/N maps.
     """
     verbose = check_flag("verbose", verbose, f" {POSITIONAL_ORDER}")
-    settings = Settings(
-        method=method, model=model, radius_int=radius_int, radius_out=radius_out, alpha=alpha,
-        mask_radius=mask_radius, sector_size=sector_size, stride=stride, resolution=resolution,
-        restore=restore, collapse=collapse, collapse_ifs=collapse_ifs, imlib=imlib,
-        interpolation=interpolation, nproc=nproc, extended=extended, mask_center_px=mask_center_px,
-        ifs_collapse_range=ifs_collapse_range,
-    )  # fmt: skip
-    job = check_job(
-        cube,
-        angle_list,
-        cube_ref,
-        scale_list,
-        fwhm,
-        psf,
-        weights,
-        cube_sig,
-        transmission,
-        spectrum,
-        settings,
-    )
+    job = _job(locals())
     chosen = method_for(job)
     if extended and not full_output:
         return extended_frame(job)
@@ -221,46 +201,18 @@ def construct_maps(
         ``.frame``, ``.detection``, ``.flux``, ``.flux_error``, ``.snr``, ``.sky`` and more.
     """
     verbose = check_flag("verbose", verbose, f" {POSITIONAL_ORDER}")
-    settings = Settings(
-        method=method, model=model, radius_int=radius_int, radius_out=radius_out, alpha=alpha,
-        mask_radius=mask_radius, sector_size=sector_size, stride=stride, resolution=resolution,
-        restore=restore, collapse=collapse, collapse_ifs=collapse_ifs, imlib=imlib,
-        interpolation=interpolation, nproc=nproc, extended=extended, mask_center_px=mask_center_px,
-        ifs_collapse_range=ifs_collapse_range,
-    )  # fmt: skip
-    job = check_job(
-        cube,
-        angle_list,
-        cube_ref,
-        scale_list,
-        fwhm,
-        psf,
-        weights,
-        cube_sig,
-        transmission,
-        spectrum,
-        settings,
-    )
+    job = _job(locals())
     return reduce_to_maps(job, verbose, full_output)
 
 
 def checked_job(cube: Any, angle_list: Any, **options: Any) -> Job:
     """Check the arguments of `construct_adi`, and fill in its defaults, without reducing."""
-    given = with_defaults(construct_adi, options)
-    settings = Settings(**{field.name: given[field.name] for field in fields(Settings)})
-    data = {
-        name: given[name]
-        for name in (
-            "cube_ref",
-            "scale_list",
-            "fwhm",
-            "psf",
-            "weights",
-            "cube_sig",
-            "transmission",
-            "spectrum",
-        )
-    }
-    job = check_job(cube, angle_list, settings=settings, **data)
+    job = _job(with_defaults(construct_adi, options) | {"cube": cube, "angle_list": angle_list})
     method_for(job)
     return job
+
+
+def _job(arguments: dict[str, Any]) -> Job:
+    """From all the arguments of `construct_adi`, by name."""
+    settings = Settings(**taken_by(Settings, arguments))
+    return check_job(settings=settings, **taken_by(check_job, arguments))

@@ -54,7 +54,7 @@ def groups(labels: np.ndarray, count: int) -> list[np.ndarray]:
 
 @functools.lru_cache(maxsize=2)
 def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Each pixel's radius, its ring, and its flat place in a table of rings, whose shape follows."""
+    """Each pixel's radius, ring and flat place in a table of the rings, and the table's shape."""
     ring, slots = ring_index(shape), np.empty(shape, np.intp)
     members = groups(ring, ring.max() + 1)
     width = max(map(len, members))

@@ -64,14 +64,16 @@ def collapsed_range(channels: Any, live: np.ndarray, n_channels: int) -> slice:
     return slice(int(start), int(stop))
 
 
+def _check_channels(name: str, cube: np.ndarray) -> None:
+    if cube.ndim != 4:
+        raise ValueError(f"{name} needs a 4-D cube (channel, frame, y, x), got shape {cube.shape}.")
+
+
 def as_scales(scale_list: Any, cube: np.ndarray) -> np.ndarray | None:
     """``scale_list`` as given: one positive number for each channel."""
     if scale_list is None:
         return None
-    if cube.ndim != 4:
-        raise ValueError(
-            f"scale_list needs a 4-D cube (channel, frame, y, x), got shape {cube.shape}."
-        )
+    _check_channels("scale_list", cube)
     scale_list = checks.as_quantity(scale_list)
     if (unit := getattr(scale_list, "unit", None)) is not None:
         if not unit.is_equivalent(""):
@@ -168,10 +170,7 @@ def as_spectrum(spectrum: Any, cube: np.ndarray) -> np.ndarray | None:
     """A planet's flux in each channel, at any scale."""
     if spectrum is None:
         return None
-    if cube.ndim != 4:
-        raise ValueError(
-            f"spectrum needs a 4-D cube (channel, frame, y, x), got shape {cube.shape}."
-        )
+    _check_channels("spectrum", cube)
     fluxes = checks.as_vector("spectrum", checks.as_quantity(spectrum), len(cube), "channel")
     if not fluxes.mean() > 0 or fluxes.min() < -fluxes.max() / 2:
         raise ValueError(

@@ -34,6 +34,7 @@ from .star_position import check_centering, check_reference_centering
 from .stray_frames import Frames, without_strays
 from .transparency import frame_gains
 
+MOST_BINS = 64  # of frames in the sky model: a ring has too few orders to learn more
 CONTEXT = 4.8  # FWHM kept beyond the reduced area: the width of a patch that predicts speckles
 _FAR = 40  # FWHM: beyond a star's halo, where the detector of an off-centre star may just end
 
@@ -84,11 +85,19 @@ class Job:
         return replace(self, channels=copy.deepcopy(self.channels))
 
     @property
+    def n_channels(self) -> int:
+        """Of those with data, even once the job is `without_data`."""
+        return int(self.alive.sum())
+
+    @property
+    def nearest_live(self) -> np.ndarray:
+        """For each of the caller's channels, which of `channels` is it or stands in for it."""
+        return np.asarray(np.cumsum(self.alive) - 1).clip(0)
+
+    @property
     def joint(self) -> bool:
         """Whether the channels are reduced together, under one model of their speckles."""
-        return self.alive.sum().item() > 1 and (
-            self.scales is not None or self.spectrum is not None
-        )
+        return self.n_channels > 1 and (self.scales is not None or self.spectrum is not None)
 
     @property
     def area(self) -> np.ndarray:
@@ -208,8 +217,8 @@ def memory_needed(channels: int, frames: int, references: int, side: int, spectr
         working += 350 + 7 * frames + 8 * references + 10 * min(references, 200)
         kept += 700
     ridges = min(600 * frames**2, 160 * 2**20)  # they are solved in batches of a limited size
-    if spectral:  # all the channels at once, in at most 64 bins of time
-        working, kept = 500 + 10 * frames + 8 * references, 200 + 7 * min(frames, 64)
+    if spectral:  # all the channels at once, in bins of time
+        working, kept = 500 + 10 * frames + 8 * references, 200 + 7 * min(frames, MOST_BINS)
         return side**2 * float(working + channels * kept) + 16 * 2**20
     return side**2 * float(working + (channels - 1) * kept) + ridges + 16 * 2**20
 

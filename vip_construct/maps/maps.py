@@ -132,7 +132,7 @@ class Maps:
 
     def _colours(self) -> Iterator[tuple[str, float, Maps]]:
         """The name, the prior and the maps of each spectrum that is searched for, its own first."""
-        if np.sum(self._job.alive) < 2:
+        if self._job.n_channels < 2:
             yield "", 1.0, self
             return
         scene, own = self._scene, self._measured[0].map
@@ -200,7 +200,7 @@ class Maps:
         """The flux of a point source at each pixel, corrected for self-subtraction.
 
         In the cube's units, within an aperture one FWHM across: VIP's ``flevel`` for a normalised
-        PSF. For ``method="sector"`` the first reading costs three or more further reductions.
+        PSF. For ``method="sector"`` the first reading costs about one further reduction.
         """
         return self._map(lambda m: _ratio(m.map.flux, m.coverage), flux=True)
 

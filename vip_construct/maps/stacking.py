@@ -168,7 +168,7 @@ def flux_maps(job: Job, stacks: list[Stack]) -> list[FluxMap]:
 def final_frame(job: Job, frames: list[np.ndarray]) -> np.ndarray:
     """What `construct_adi` returns, from each channel's image on the working square."""
     if job.joint:
-        count = len(range(np.sum(job.alive))[job.collapsed])
+        count = len(range(job.n_channels)[job.collapsed])
         return job.to_caller(frames[0], count if job.settings.collapse_ifs == "sum" else 1)
     if job.four_dimensional and not _collapses(job):
         return with_dead(job.to_caller(np.array(frames)), job.alive)

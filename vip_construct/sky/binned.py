@@ -11,12 +11,12 @@ from scipy import fft
 from ..core.derotation import along_tracks, quick_average
 from ..core.geometry import central, radii
 from ..core.variance import mean_frame
+from ..inputs.job import MOST_BINS
 from ..inputs.observation import Observation
 from .banded import Banded
 from .points import NO_POINTS, Points, add_points, round_profile, spline_kernel
 from .polar import Polar, polar_for
 
-_MOST_BINS = 64  # of frames; more would cost more, and a ring has too few orders to learn them
 # The equations know the PSF out to between these radii in FWHM, and its wings enter as each round
 # subtracts the whole of it. That settles only if little of its fine detail lies in those wings.
 _PSF_REACH, _WINGS = (2.5, 4.0), 0.02
@@ -113,9 +113,9 @@ class BinnedFrames:
 
     @classmethod
     def of(cls, observation: Observation, optics: Optics | None = None) -> BinnedFrames:
-        """At most `_MOST_BINS` bins of an observation's frames."""
+        """At most `MOST_BINS` bins of an observation's frames."""
         frames, weights = observation.frames, observation.weights
-        bins = np.array_split(np.arange(len(frames)), min(len(frames), _MOST_BINS))
+        bins = np.array_split(np.arange(len(frames)), min(len(frames), MOST_BINS))
         shares = [(weights[i] / weights[i].sum()).astype(np.float32) for i in bins]
         changes, valid = _binned(frames, bins, shares), None
         mean = mean_frame(changes)
@@ -130,7 +130,7 @@ class BinnedFrames:
 
     def halved(self) -> BinnedFrames:
         """The same in half as many bins if there are many, for a first look at half the cost."""
-        if len(self.bins) <= _MOST_BINS // 2:
+        if len(self.bins) <= MOST_BINS // 2:
             return self
         pairs = [slice(first, first + 2) for first in range(0, len(self.bins), 2)]
 

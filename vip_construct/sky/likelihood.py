@@ -15,7 +15,7 @@ from .polar import Polar
 from .star import Star
 from .whitening import Equations, adi_equations, rdi_equations
 
-LEAST_COVERAGE = 0.2  # of a node's track: with less, it holds no source
+LEAST_TRACK = 0.2  # of a node's track: with less, it holds no source
 _EDGE = 2.0  # FWHM from a gap, over which a source and its whitened rings reach into it
 _STIFFNESS = 0.025  # ADMM's rho, per FWHM squared, over the curvature; found by trial
 
@@ -77,7 +77,7 @@ class Likelihood:
         """With the scatter that the `vector` shows."""
         # Missing pixels show less of a source than the equations expect, and less noise. At a gap's
         # edge the loss is not made up, since the solvers would sharpen a factor that changes fast.
-        free, coverage = coverage > LEAST_COVERAGE, coverage.clip(LEAST_COVERAGE)
+        free, coverage = coverage > LEAST_TRACK, coverage.clip(LEAST_TRACK)
         size = 2 * int(_EDGE * polar.fwhm / polar.step) + 1
         nearby = cv2.dilate(coverage, np.ones((size, size), np.uint8))
         vector, expected = (

@@ -24,7 +24,7 @@ class Patterns:
 
     @classmethod
     def of(cls, polar: Polar, groups: list[Points], margin: int) -> Patterns:
-        """From points with a column of fluxes for each pattern, and a `margin` of rings for a band."""
+        """From points with a column of fluxes for each pattern. `margin` is the band's reach."""
         factors = [polar.point_factors(group.places) for group in groups]
         lit = np.any(np.abs(np.hstack([profiles for profiles, _ in factors])) > _FAINT, axis=1)
         cells = np.flatnonzero(ndimage.maximum_filter1d(lit, 2 * margin + 1)[polar.ring])
@@ -57,7 +57,8 @@ class Templates:
     @classmethod
     def of(cls, polar: Polar, places: np.ndarray) -> Templates:
         """Unit sources at x + iy."""
-        return cls(polar, *polar.point_factors(places))
+        profiles, phases = polar.point_factors(places)
+        return cls(polar, profiles, phases)
 
     def joined(self, *more: Templates) -> Templates:
         """The factored columns of all."""
@@ -99,7 +100,7 @@ class Templates:
                 [[replace(self, others=None).information(matrix), mixed.T], [mixed, theirs]]
             )
         lit, band = sizes > _FAINT * sizes.max(axis=0), (matrix.first, matrix.rows.shape[1])
-        reached, profiles = windows(lit, *band).any(axis=1), windows(self.profiles, *band)
+        reached, profiles = np.asarray(windows(lit, *band).any(axis=1)), windows(self.profiles, *band)
         left, found = self.phases.T.conj() * polar.order_weights, np.zeros((lit.shape[1],) * 2)
         for ring in np.flatnonzero(lit.any(axis=1)):
             rows, columns, cells = lit[ring], reached[ring], polar.ring_cells[ring]

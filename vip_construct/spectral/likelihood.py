@@ -10,7 +10,7 @@ import numpy as np
 from scipy import interpolate
 
 from ..core.aperture import round_trip_profile
-from ..sky.likelihood import LEAST_COVERAGE, Likelihood
+from ..sky.likelihood import LEAST_TRACK, Likelihood
 from ..sky.optimise import Quadratic
 from .data import SpectralData, shrunk
 from .noise import SpectralNoise, learn_noise
@@ -73,7 +73,7 @@ class SpectralLikelihood:
         What the channels do not share is pinned to the speckles, so its variance grows with their
         brightness. The filter itself says how much.
         """
-        polar, free = self.data.polar, self.coverage > LEAST_COVERAGE
+        polar, free = self.data.polar, self.coverage > LEAST_TRACK
         filters = np.tensordot(spectra.astype(np.float32), self.on_sky(stack), 1) * free
         shares = spectra**2 / np.sum(spectra**2, axis=1, keepdims=True)
         rings = np.tensordot(shares.astype(np.float32), self.data.shrinking, 1).swapaxes(1, 2)

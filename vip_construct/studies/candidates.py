@@ -264,7 +264,7 @@ def find_candidates(
     calibration.add_photometry(table, flux, flux_error)
     table["false_alarm"], table["expected_false"] = chance, expected
     table["significant"] = expected < MOST_EXPECTED
-    if np.sum(maps._job.alive) > 1:
+    if maps._job.n_channels > 1:
         table["spectrum"] = np.array([peak.spectrum for peak in peaks], str)
     first = [name for name in _FIRST_COLUMNS if name in table.colnames]
     return table[first + [name for name in table.colnames if name not in first]]

@@ -59,7 +59,7 @@ class InjectionSetup:
     def of(cls, job: Job, cube: Any, cube_ref: Any) -> InjectionSetup:
         """With the PSFs and the spectrum that the `job` of these frames assumes."""
         frames = checks.as_float32(checks.as_cube(cube))
-        live = (np.cumsum(job.alive) - 1).clip(0)  # a dead channel borrows from the one before it
+        live = job.nearest_live
         fwhms = np.array([channel.fwhm for channel in job.channels])
         half = max(len(channel.psf.image) for channel in job.channels) // 2
         psfs = np.array([central(channel.psf.image, half) for channel in job.channels])[live]
@@ -165,7 +165,7 @@ def _true_setup(cube: Any, angle_list: Any, fwhm: Any, psf: Any, **data: Any) ->
             return setup
         half = len(setup.psf[0]) // 2
         stars = [central(star_template(each.cube, each.fwhm), half) for each in job.channels]
-        return replace(setup, psf=np.array(stars)[(np.cumsum(job.alive) - 1).clip(0)])
+        return replace(setup, psf=np.array(stars)[job.nearest_live])
     as_scales(data["scale_list"], array), as_spectrum(data["spectrum"], array)  # which they refuse
     sequence = checked_sequence(array, angle_list, fwhm, data["cube_ref"])
     frames, fwhm = sequence.cube, sequence.fwhm

@@ -49,7 +49,7 @@ def extract_spectrum(maps: Maps, x: Any, y: Any, *, star_flux: Any = None) -> QT
         ``contrast``, ``contrast_error`` and ``meta["contrast_covariance"]``. ``meta["x"]`` and
         ``meta["y"]`` are the fitted place.
     """
-    if not isinstance(maps, Maps) or np.sum(maps._job.alive) < 2:
+    if not isinstance(maps, Maps) or maps._job.n_channels < 2:
         raise ValueError("maps must be what construct_maps returns for a cube of several channels.")
     job, (ny, nx) = maps._job, maps.frame.shape[-2:]
     x, y = (

@@ -116,7 +116,7 @@ def vet(
     if not places:
         raise ValueError("sources must hold at least one (x, y).")
     widths = np.array([channel.fwhm for channel in job.channels])
-    options = options | {"fwhm": widths[(np.cumsum(job.alive) - 1).clip(0)]}
+    options = options | {"fwhm": widths[job.nearest_live]}
     options |= {"verbose": False, "extended": False, "full_output": False}
     maps = {}
     with checks.already_warned():
