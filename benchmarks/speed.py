@@ -75,9 +75,7 @@ def cores():
     data, square = synthetic(100, 401, 100), np.ones((400, 400), np.float32)
     jobs = {
         "ConStruct": lambda nproc: construct(*data, nproc=nproc),
-        "Matrix products": lambda nproc: thread_map(
-            lambda _: np.sum(square @ square), range(1500), nproc
-        ),
+        "Products": lambda nproc: thread_map(lambda a: np.sum(a @ a), [square] * 1500, nproc),
     }
     for name, job in jobs.items():
         one, two = np.min([[seconds(job, nproc) for nproc in (1, 2)] for _ in range(5)], axis=0)
@@ -158,7 +156,7 @@ def command():
         for name, words in jobs.items():
             line = f"-m vip_construct reduce {words} --nproc 1 --quiet --overwrite --out out"
             options = {"cwd": folder, "check": True, "capture_output": True}
-            taken = seconds(subprocess.run, [sys.executable, *line.split()], **options)
+            taken = seconds(subprocess.run, [sys.executable, *line.split()], repeats=3, **options)
             print(f"reduce on {name}: {taken:.1f} s, {taken / unit:.1f} times pca_annular")
         if data:
             files = (Path(folder, f"{name}.fits") for name in ("cube", "angles"))
@@ -172,13 +170,6 @@ if __name__ == "__main__":
     if sys.argv[1:2] == ["_one"]:
         _one(*sys.argv[2:])
     else:
-        for part in sys.argv[1:] or (
-            "speed",
-            "cores",
-            "references",
-            "growth",
-            "memory",
-            "cold",
-            "command",
-        ):
-            globals()[part]()
+        parts = speed, cores, references, growth, memory, cold, command
+        for part in [globals()[name] for name in sys.argv[1:]] or parts:
+            part()

@@ -59,9 +59,9 @@ def test_alpha_oph_b(alphaoph):
 
 def with_companion(sequence, radius, sigmas):
     """The sequence with a source on +x of the detector, and its flux."""
-    sequence = replace(sequence, angles=sequence.angles - sequence.angles.mean())
-    flux = sigmas * value_at(maps_of(sequence).flux_error, position(sequence.cube.shape, radius, 0))
-    return with_planets(sequence, (radius, 0, flux)), flux
+    place = radius, sequence.angles.mean()
+    flux = sigmas * value_at(maps_of(sequence).flux_error, position(sequence.cube.shape, *place))
+    return with_planets(sequence, (*place, flux)), flux
 
 
 @pytest.mark.parametrize(("radius", "sigmas"), [(22, 300), (22, 900), (13, 1000), (13, 3000)])
@@ -76,7 +76,10 @@ def test_a_bright_companion_with_bright_rings_is_one_point(pharo, radius, sigmas
 def test_a_bright_source_beside_the_detectors_edge_makes_no_false_light(nircam, margin):
     fake, flux = with_companion(nircam, 40, 1000)
     measured = np.where(np.arange(121) <= 100 + margin, 1, np.nan)
-    maps = maps_of(replace(fake, cube=fake.cube * measured, reference=fake.reference * measured))
+    with pytest.warns(vc.ConstructWarning, match="carry no weight"):
+        maps = maps_of(
+            replace(fake, cube=fake.cube * measured, reference=fake.reference * measured)
+        )
     assert vc.find_candidates(maps)[0]["flux"] == pytest.approx(flux, rel=0.03)
     assert np.abs(maps.snr[distance_from(maps.snr, fake.companions[0]) > 4 * fake.fwhm]).max() < 5.5
 

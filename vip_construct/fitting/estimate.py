@@ -93,10 +93,10 @@ def estimate(
 
     Each of the `probes` lists parameters that are far enough apart to be probed together.
     """
-    best, throughputs = start, None
+    best, throughputs, information = start, None, None
     for remaining in reversed(range(rounds)):
         quadratic, relearnt = scene.relearnt(model.points(best), model.cells(best))
-        found, converged = maximise(quadratic, model, best, steps)
+        found, converged = maximise(quadratic, model, best, steps, information)
         jacobian = model.jacobian(found)
         information, step = quadratic.fisher(jacobian) + np.diag(model.prior[1]), found - best
         moved = np.abs(step * np.sqrt(np.diag(information))).max()

@@ -20,7 +20,7 @@ _LATTICE = (0.5, 3.0)  # FWHM: the spacing and the radius of the points that mak
 # Its correlation lengths in FWHM, along and across: a disk seen edge-on or a ring, and a nebula.
 _STREAK, _BLOB, _DIRECTIONS = (2.5, 0.3), (1.0, 1.0), 12
 _LEAST_EVIDENCE = 8.0  # log of the Bayes factor for smooth light, over all those shapes
-_MOST_MODES, _FELT = 20, 0.1  # a mode whose prior is under this share of its noise changes no fit
+_MOST_MODES, _FELT = 20, 0.3  # a mode whose prior is under this share of its noise changes no fit
 
 
 class Measured(NamedTuple):
@@ -51,7 +51,7 @@ class _WithLight:
     def cells(self, parameters: np.ndarray) -> np.ndarray | None:
         own, amounts = self._split(parameters)
         if (cells := self.sources.cells(own)) is not None and self.skies:
-            cells[self.skies.cells] += self.skies.columns @ amounts
+            self.skies.add_to(cells, amounts)
         return cells
 
     def jacobian(self, parameters: np.ndarray) -> Templates:

@@ -104,9 +104,9 @@ def likeliest_scale(
 
 
 def maximise(
-    quadratic: Quadratic, model: Model, start: np.ndarray, steps: int = 60
+    quadratic: Quadratic, model: Model, start: np.ndarray, steps: int = 60, information: Any = None
 ) -> tuple[np.ndarray, bool]:
-    """The likeliest parameters, and whether the search converged."""
+    """The likeliest parameters, and whether the search converged. An `information` may be rough."""
     mean, precision = model.prior
 
     def score(parameters: np.ndarray) -> tuple[float, Any]:
@@ -116,7 +116,7 @@ def maximise(
         value = quadratic.inner(cells - quadratic.centre, quadratic.slope + gradient) / 2
         return value - precision @ (parameters - mean) ** 2 / 2, gradient
 
-    best, (value, gradient), damping, information = start, score(start), 1e-4, None
+    best, (value, gradient), damping = start, score(start), 1e-4
     for _ in range(steps):
         jacobian = model.jacobian(best)
         slope = quadratic.inner(jacobian, gradient)

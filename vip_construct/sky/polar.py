@@ -17,6 +17,7 @@ from .banded import Banded
 from .points import Points
 
 _SAMPLES_PER_FWHM = 3.5  # well above the two that a telescope's cut-off needs
+_FAINT = 2e-4  # of a kernel's peak: outer diagonals below this would only widen every product
 HIGHEST_FREQUENCY = 1.15  # cycles per FWHM: a little past that cut-off
 
 
@@ -198,7 +199,10 @@ class Polar:
             gaps = np.sqrt((here - there) ** 2 + 2 * here * there * (1 - cosines))
             orders = fft.dct(np.interp(gaps, distances, values, right=0), 1)
             rows[:, index] = orders[self.cells]
-        return self.banded(rows / np.float32(self.n_azimuths), -most)
+        sizes = np.abs(rows).max(axis=0)
+        faint = int(np.argmax(np.maximum(sizes, sizes[::-1]) >= _FAINT * sizes.max()))
+        rows = rows[:, faint : len(sizes) - faint]
+        return self.banded(rows / np.float32(self.n_azimuths), faint - most)
 
     def smoothing(self, width: float) -> Banded:
         """The convolution that gives flux per FWHM squared, under a Gaussian of `width` FWHM."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -48,6 +49,11 @@ def _order_widths(polar: Polar) -> np.ndarray:
     return _ORDER_POOLING[0] + _ORDER_POOLING[1] * np.arange(polar.n_orders)
 
 
+@functools.lru_cache(maxsize=2)
+def _order_pooling(polar: Polar) -> np.ndarray:
+    return gaussian_rows(np.arange(polar.n_orders), _order_widths(polar))
+
+
 def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     """The sum over frames, the last axis, of one array's conjugate times the other."""
     return np.asarray((first.conj()[..., None, :] @ second[..., None])[..., 0, 0])
@@ -91,10 +97,11 @@ def _radial_precision(polar: Polar, spectra: np.ndarray, n_frames: int, nproc: i
     level = np.sqrt(np.average(lagged[..., 0], 1, polar.kept))
     level = np.maximum(level, 1e-6 * level.max() + 1e-15).astype(np.float32)
     lagged *= (windows(1 / level, 1 - n_lags, n_lags)[:, ::-1] / level[:, None])[:, None]
-    widths = _order_widths(polar)
-    lagged = gaussian_rows(np.arange(polar.n_orders), widths) @ lagged
-    spread = min(_SAMPLES / (n_frames * float(np.median(widths))), _WIDEST_POOLING)
-    lagged = ndimage.gaussian_filter1d(lagged, spread * polar.fwhm / polar.step, 0, mode="constant")
+    lagged = np.tensordot(_order_pooling(polar), lagged, (1, 1))
+    spread = min(_SAMPLES / (n_frames * float(np.median(_order_widths(polar)))), _WIDEST_POOLING)
+    rings = np.eye(len(polar.radii), dtype=np.float32)
+    pooling = ndimage.gaussian_filter1d(rings, spread * polar.fwhm / polar.step, mode="constant")
+    lagged = np.tensordot(pooling, lagged, (1, 1))
 
     # The covariance of the rings that end at each cell's, innermost first, with the cells last.
     present = np.arange(n_lags)[::-1, None] <= polar.depth
@@ -213,7 +220,7 @@ def rdi_equations(
     gaps : ndarray of bool, shape (rings, azimuths), or None
     """
     power = np.abs(_clipped(polar, misfit)[..., 0]) ** 2
-    over_orders = gaussian_rows(np.arange(polar.n_orders), _order_widths(polar))
+    over_orders = _order_pooling(polar)
     over_rings = gaussian_rows(polar.radii, polar.fwhm / 2)
     scaled = []
     for samples in noise_samples:
