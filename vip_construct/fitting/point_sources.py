@@ -123,7 +123,7 @@ def measure_points(scene: Scene, seeds: Points) -> Measured:
     model = _WithLight(sources, lattice, patterns, on_grid)
 
     start = np.r_[best, np.zeros(patterns.shape[1])]
-    fit = estimate(scene, model, start, np.split(np.arange(3 * count), 3), 5, 10)
+    fit = estimate(scene, model, start, np.split(np.arange(3 * count), 3), 4, 10)
     points = sources.points(fit.parameters[: 3 * count])
     scale = excess_scatter(fit.quadratic, fit.jacobian.columns()) / fit.throughputs[: 3 * count]
     errors = (scale * np.sqrt(np.diag(fit.formal)[: 3 * count])).reshape(3, count)
