@@ -107,7 +107,7 @@ def test_the_sphere_example_runs_on_files_of_that_layout(tmp_path, monkeypatch):
 
 def test_the_mcmc_example_runs_in_miniature(betapic, execute):
     """In the kernel, since VIP's sampler changes the environment."""
-    (example,) = unrun_examples("run-vips-mcmc.md")
+    (example,) = unrun_examples("publish-a-detection.md")
     short = "nwalkers=6, niteration_min=1, niteration_limit=1"
     example = example.replace("nwalkers=50, niteration_limit=500", short)
     assert short in example
@@ -153,7 +153,7 @@ def test_pharos_stars_show_alpha_oph_b_and_only_once(alphaoph, tmp_path, monkeyp
     for name, cube in zip(("target", "first", "second"), cubes, strict=True):
         fits.writeto(f"{name}.fits", cube)
         np.savetxt(f"{name}.txt", np.zeros(len(cube)))
-    follow("use-a-survey-as-references.md", "targets.csv")
+    follow("use-reference-stars.md", "targets.csv")
     best = rows(Path("survey/alpha_Oph/candidates.csv"))[0]
     assert np.hypot(float(best["x"]) - 24, float(best["y"]) - 30) < 1.5 and float(best["snr"]) > 5
     for name in ("calibrator_1", "calibrator_2"):

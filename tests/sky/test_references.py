@@ -85,8 +85,7 @@ def test_a_bright_source_beside_the_detectors_edge_makes_no_false_light(nircam, 
 
 
 def test_the_edges_of_au_mics_whole_field_make_no_false_arcs(aumic):
-    with pytest.warns(vc.ConstructWarning, match="carry no weight"):
-        snr = maps_of(vc.load_aumic(size=351)).snr
+    snr = maps_of(vc.load_aumic(size=351)).snr
     # Three background sources lie out there, each a few pixels across.
     assert 0 < np.sum((np.abs(snr) > 15) & (distance_from(snr, (175, 175)) > 100)) < 40
 

@@ -93,7 +93,8 @@ def estimate(
 
     Each of the `probes` lists parameters that are far enough apart to be probed together.
     """
-    best, throughputs, information = start, None, None
+    best, throughputs = start, None
+    information: Any = None  # the last round's serves the next to start with
     for remaining in reversed(range(rounds)):
         quadratic, relearnt = scene.relearnt(model.points(best), model.cells(best))
         found, converged = maximise(quadratic, model, best, steps, information)

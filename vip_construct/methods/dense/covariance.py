@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from itertools import chain
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -207,22 +208,24 @@ def measure(
     sums = np.zeros((len(zones.ring), modes, modes), np.float32)
     counts = np.zeros(len(zones.ring))
 
-    def add(ring: int) -> None:
+    def moments(ring: int) -> list[tuple[int, np.ndarray, float]]:
         pixels = zones.lattice(ring, n_frames)
         pixels = pixels[patches.usable.ravel()[pixels]]
         if not len(pixels):
-            return
+            return []
         pixels = pixels[np.argsort(zones.of_pixel[pixels], kind="stable")]
         template = Turn(zones.azimuths[pixels]).to_radial(patches.templates(pixels)).mean(axis=0)
         features = patches.features(values, pixels)
         features = _capped(_after_ridge(features, template, centred))
         features /= np.sqrt(np.mean(features**2)) + 1e-20
-        for zone, run in zones.runs(pixels):
-            flat = features[:, run].reshape(modes, -1)
-            sums[zone] += flat @ flat.T
-            counts[zone] += len(pixels[run])
+        flats = [(zone, features[:, run].reshape(modes, -1)) for zone, run in zones.runs(pixels)]
+        return [(zone, flat @ flat.T, flat.shape[1] / n_frames) for zone, flat in flats]
 
-    thread_map(add, np.flatnonzero(zones.edges[1:] > inner_radius).tolist(), nproc)
+    # Summed in order, since a ring's lattice may stray into its neighbour's zones.
+    rings = np.flatnonzero(zones.edges[1:] > inner_radius).tolist()
+    for zone, products, number in chain.from_iterable(thread_map(moments, rings, nproc)):
+        sums[zone] += products
+        counts[zone] += number
     pooling = zones.pooling(counts)
     covariance = (pooling @ sums.reshape(len(sums), -1)).reshape(sums.shape)
     count = max(n_frames - 1, 1) / np.maximum(pooling.astype(float) ** 2 @ counts, 1e-6)
