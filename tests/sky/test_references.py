@@ -90,6 +90,14 @@ def test_the_edges_of_au_mics_whole_field_make_no_false_arcs(aumic):
     assert 0 < np.sum((np.abs(snr) > 15) & (distance_from(snr, (175, 175)) > 100)) < 40
 
 
+def test_the_sky_is_not_carried_on_beyond_the_detector(nircam):
+    fake, _ = with_companion(nircam, 40, 300)
+    measured = np.where(np.arange(121) <= 100, 1, np.nan)
+    with pytest.warns(vc.ConstructWarning, match="carry no weight"):
+        sky = maps_of(replace(fake, cube=fake.cube * measured, angles=0 * fake.angles)).sky
+    assert sky[:, 99].max() > 0 and not sky[:, 102:].any()
+
+
 def test_both_arms_of_au_mic(aumic):
     sky = maps_of(aumic).sky
     for radius in (20, 30, 40):

@@ -13,7 +13,7 @@ import numpy as np
 
 from ..core.aperture import aperture_sums
 from ..core.bad_pixels import fill_holes, static_frame
-from ..core.derotation import quick_average, turned
+from ..core.derotation import along_tracks, quick_average, turned
 from ..core.geometry import central, radii
 from ..core.resources import thread_map
 from ..inputs.observation import Observation
@@ -153,7 +153,10 @@ class SourceModel:
         assert self.scene is not None
         scene, polar = replace(self.scene, background=self.scene.detected()), self.optics.polar
         sky = extended_sky(scene)
-        return scene, sky, polar.to_square(polar.convolve(self.optics.whole_blur, sky)).clip(0)
+        image = polar.to_square(polar.convolve(self.optics.whole_blur, sky)).clip(0)
+        if self.observation.valid is not None:  # beyond the detector there is only the prior
+            image *= along_tracks(self.observation.coverage, self.observation.angles) > 0
+        return scene, sky, image
 
     def extended_image(self) -> np.ndarray:
         """The denoised picture of the whole sky, in the cube's units."""
