@@ -187,38 +187,48 @@ def figures():
     _show(axes[1], theirs, "PCA, all six references", None, norm)
     figure.savefig(DOCS / "aumic.png", dpi=100)
 
+    figure, (adi, others) = _panels(2, 3)
+    _compare_adi(adi)
+    _compare_sdi(others)
+    _show(others[2], sky, "JWST: AU Mic's disk", None, norm)
+    figure.savefig(DOCS / "overview.png", dpi=80)
+
+
+def _show_snr(axes, frame, fwhm, planet, title):
+    sums = aperture_sums(frame.astype(float), fwhm)
+    rings = np.rint(radii(sums.shape)).astype(int)
+    _show(axes, sums / (np.sqrt(ndimage.mean(sums**2, rings, rings)) + 1e-9), title, 5)
+    axes.scatter(*to_xy(sums.shape, *planet[:2]), 500, "none", edgecolors="white")
+
+
+def _compare_adi(axes):
+    """The README's two calls, on a faint planet and in VIP's contrast curve."""
     case, planet = CASES["beta Pic"](), (31, 200, 38)
     cube = case.cube + source_cube(case.cube.shape, case.angles, case.psf, [planet])
-    figure, (axes,) = _panels(1, 4)
-    rivals = {
-        "pca_annular": (pca_annular, {"ncomp": 10, "asize": 5}),
-        "ConStruct": (vc.construct_adi, {"psf": case.psf}),
-    }
-    for panel, (label, (algo, options)) in zip(axes, rivals.items(), strict=False):
+    calls = {pca_annular: {"ncomp": 10, "asize": 5}, vc.construct_adi: {}}
+    for panel, (algo, options) in zip(axes, calls.items(), strict=False):
         options = options | {"imlib": "opencv", "verbose": False}
-        sums = aperture_sums(algo(cube, case.angles, fwhm=4.8, **options).astype(float), 4.8)
-        rings = np.rint(radii(sums.shape)).astype(int)
-        scatter = np.sqrt(ndimage.mean(sums**2, rings, rings)) + 1e-9
-        _show(panel, sums / scatter, f"A faint planet: {label}", 5)
-        panel.scatter(*to_xy(sums.shape, *planet[:2]), 500, "none", edgecolors="white")
-        curve = contrast_curve(
-            case.cube,
-            case.angles,
-            case.psf,
-            4.8,
-            0.02719,
-            1e6,
-            algo,
-            plot=False,
-            smooth=False,
-            **options,
-        )
+        frame, label = algo(cube, case.angles, fwhm=4.8, **options), algo.__name__
+        _show_snr(panel, frame, 4.8, planet, f"ADI: {label}")
+        given = case.cube, case.angles, case.psf, 4.8, 0.02719, 1e6, algo
+        curve = contrast_curve(*given, plot=False, smooth=False, **options)
         curve = curve[curve["distance"].between(10, 42)]
         axes[2].semilogy(curve["distance_arcsec"], 1e6 * curve["sensitivity_student"], label=label)
     axes[2].set(title="VIP's contrast_curve", xlabel="Separation (arcsec)", ylabel="5σ flux")
     axes[2].legend()
-    _show(axes[3], sky, "AU Mic's disk with JWST", None, norm)
-    figure.savefig(DOCS / "overview.png", dpi=90)
+
+
+def _compare_sdi(axes):
+    """Both on a simulated IFS cube."""
+    wavelengths, planet = np.linspace(1.0, 1.35, 8), (20, 130, 1.2e-5)
+    data = vc.simulate_sequence(
+        3, n_frames=8, size=65, fwhm=3.6, rotation=8, wavelengths=wavelengths, planets=[planet]
+    )
+    shared = {"scale_list": wavelengths.max() / wavelengths, "imlib": "opencv", "verbose": False}
+    calls = {pca: {"ncomp": 10, "imlib2": "opencv"}, vc.construct_adi: {"fwhm": data.fwhm}}
+    for panel, (algo, options) in zip(axes, calls.items(), strict=False):
+        frame = algo(data.cube, data.angles, **shared, **options)
+        _show_snr(panel, frame, np.mean(data.fwhm), planet, f"Simulated IFS: {algo.__name__}")
 
 
 if __name__ == "__main__":
