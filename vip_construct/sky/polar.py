@@ -196,8 +196,10 @@ class Polar:
         for index in range(rows.shape[1]):
             here = self.radii[:, None]
             there = np.abs(here + (index - most) * self.step)
-            gaps = np.sqrt((here - there) ** 2 + 2 * here * there * (1 - cosines))
-            orders = fft.dct(np.interp(gaps, distances, values, right=0), 1)
+            squares = (here - there) ** 2 + 2 * here * there * (1 - cosines)
+            near, kernel = squares <= reach**2, np.zeros(squares.shape, np.float32)
+            kernel[near] = np.interp(np.sqrt(squares[near]), distances, values)
+            orders = fft.dct(kernel, 1)
             rows[:, index] = orders[self.cells]
         sizes = np.abs(rows).max(axis=0)
         faint = int(np.argmax(np.maximum(sizes, sizes[::-1]) >= _FAINT * sizes.max()))

@@ -65,8 +65,9 @@ class Zones:
         )
         return np.unique(rows * self.side + columns)
 
-    def pooling(self, counts: np.ndarray) -> np.ndarray:
-        """The weight (zone, zone) of a patch of the second in the covariance of the first."""
+    @functools.cached_property
+    def _closeness(self) -> list[np.ndarray]:
+        """Of each pair of zones: in radius alone, and in place."""
         gap = self.radius[:, None] - self.radius
         width = (0.5 * self.fwhm + 0.15 * self.radius)[:, None]
         turn = np.angle(np.exp(1j * (self.azimuth[:, None] - self.azimuth)))
@@ -75,7 +76,11 @@ class Zones:
         nearby = np.exp(
             -0.5 * ((gap / np.minimum(width, reach)) ** 2 + (turn * self.radius / reach) ** 2)
         )
-        shares = [w / np.maximum(w @ counts, 1e-6)[:, None] for w in (whole_ring, nearby)]
+        return [np.where(each > 1e-30, each, 0) for each in (whole_ring, nearby)]
+
+    def pooling(self, counts: np.ndarray) -> np.ndarray:
+        """The weight (zone, zone) of a patch of the second in the covariance of the first."""
+        shares = [each / np.maximum(each @ counts, 1e-6)[:, None] for each in self._closeness]
         pooled = (1 - _LOCAL_SHARE) * shares[0] + _LOCAL_SHARE * shares[1]
         return np.asarray(np.where(pooled > 1e-9, pooled, 0), np.float32)  # denormals are slow
 
