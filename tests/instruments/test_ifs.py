@@ -2,6 +2,7 @@
 
 import shutil
 import sys
+from importlib.metadata import version
 
 import numpy as np
 import pytest
@@ -26,6 +27,9 @@ from .spectral_files import (
 )
 
 DUAL_BAND = np.array([1.593, 1.667])
+needs_pyklip = pytest.mark.skipif(
+    version("vip-hci").startswith("1.6"), reason="pyKLIP cannot be installed beside VIP 1.6"
+)
 
 
 def prepare(folder, **options):
@@ -69,6 +73,7 @@ def assert_agrees(sequence, data, tolerance=0.15):
 
 @pytest.mark.parametrize("centre", [False, True])
 @pytest.mark.parametrize("waves", [SPHERE_WAVES, DUAL_BAND], ids=["IFS", "IRDIS"])
+@needs_pyklip
 def test_sphere_agrees_with_pyklip(tmp_path, centre, waves):
     from pyklip.instruments.SPHERE import Ifs, Irdis
 
@@ -83,6 +88,7 @@ def test_sphere_agrees_with_pyklip(tmp_path, centre, waves):
     assert_true_star(sequence, waves)
 
 
+@needs_pyklip
 def test_gpi_agrees_with_pyklip(tmp_path):
     from pyklip.instruments.GPI import GPIData
 
@@ -100,6 +106,7 @@ def test_gpi_agrees_with_pyklip(tmp_path):
     assert_true_star(sequence, GPI_WAVES)
 
 
+@needs_pyklip
 def test_gpis_spot_ratios_are_pyklips():
     from pyklip.instruments.GPI import GPIData
 
@@ -114,6 +121,7 @@ def test_gpis_spot_ratios_are_pyklips():
 
 
 @pytest.mark.parametrize("listed", [True, False])
+@needs_pyklip
 def test_charis_agrees_with_pyklip_and_its_files_are_only_read(tmp_path, listed):
     from pyklip.instruments.CHARIS import CHARISData
 
