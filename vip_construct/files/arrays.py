@@ -185,7 +185,7 @@ def read_cube(
 
 def read_image(path: PathLike) -> np.ndarray:
     """Read an image (y, x), or a stack of images, in double precision."""
-    image = np.squeeze(_read(path, "psf", None)[0])
+    image = np.asarray(_read(path, "psf", None)[0]).squeeze()
     check_room(8.0 * image.size, path)
     return np.array(image, float)
 

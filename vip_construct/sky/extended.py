@@ -16,7 +16,7 @@ from .polar import Polar
 from .scene import Scene
 from .solvers import solve_gaussian
 
-_ROUNDS = 4  # in which the speckles are learnt; each holds two estimates of the sky
+_ROUNDS = 5  # in which the speckles are learnt; each holds two estimates of the sky
 _ITERATIONS = 40
 _LIGHT_WIDTH = 1.2  # FWHM over which the last estimate is smoothed
 _CORRELATION = (1.5, 2.0)  # of the prior: its width in FWHM, and its variance over the white part's

@@ -114,7 +114,7 @@ def best_frames(
     matching = {row[1] for row in best if row[0] > least}
     best = sorted((row for row in best if row[1] in matching), key=lambda row: row[1:3])
     table = QTable(
-        rows=[(member, name, frame, score) for score, member, frame, name, _ in best],
+        rows=[(member, name, frame, score) for score, member, frame, name, _ in best] or None,
         names=("member", "name", "frame", "correlation"),
     )
     return (np.stack([row[-1] for row in best], axis=-3) if best else None), table

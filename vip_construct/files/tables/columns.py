@@ -35,7 +35,7 @@ def _columns_of(array: Stored, length: int | None) -> list[Column]:
         ]
     if values.dtype.kind == "b":
         return []
-    rows = np.atleast_2d(np.squeeze(values)).astype(float)
+    rows = np.atleast_2d(np.squeeze(np.array(values, float)))
     if rows.shape[1] != length and (rows.shape[0] == length or rows.shape[0] >= rows.shape[1]):
         rows = rows.T
     name, unit = array.name.rpartition("/")[2], array.units.get("", "")
