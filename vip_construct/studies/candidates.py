@@ -171,12 +171,16 @@ def _fitted(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
     inside = separations < job.half - maps.fwhm * np.where(known, 1 / 8, 1 / 2)
     inside &= separations < job.radius_out + maps.fwhm / 4
     inside &= found.points.fluxes > found.errors[0]  # or else other light explains the peak
+    fluxes, errors = found.points.fluxes * scales, found.errors[0] * scales
+    if scene.observation.psf.origin == "airy" and not found.spectra:
+        # A fit weighs the finest detail most, which a stand-in lacks. The map holds all the core.
+        fluxes, errors = np.transpose([(peak.flux, peak.errors[0]) for peak in peaks])
     return [
         replace(
             peak,
             place=found.points.places[index],
-            flux=found.points.fluxes[index] * scales[index],
-            errors=found.errors[:, index] * [scales[index], 1, 1],
+            flux=fluxes[index],
+            errors=np.r_[errors[index], found.errors[1:, index]],
             spectrum=found.spectra[index] if found.spectra else "",
         )
         for index, peak in enumerate(peaks)
