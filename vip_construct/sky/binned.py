@@ -168,22 +168,16 @@ class BinnedFrames:
         return np.asarray(self.on_tracks(self.observation.coverage).clip(0, 1))
 
     @cached_property
-    def valid_on_rings(self) -> np.ndarray | None:
+    def _valid_on_rings(self) -> np.ndarray:
         """`valid` on the detector's nodes, shape (bins, rings, azimuths)."""
-        return (
-            self.valid
-            if self.valid is None
-            else self.polar.sample(self.valid.astype("f")).clip(0, 1)
-        )
+        return self.polar.sample(np.asarray(self.valid, np.float32)).clip(0, 1)
 
     @cached_property
     def gaps(self) -> np.ndarray | None:
         """The detector's nodes that the mean frame lacks, or that lie on the slope of a gap."""
-        return (
-            None
-            if self.valid is None
-            else self.polar.sample(self.observation.coverage[None])[0] < 0.9
-        )
+        if self.valid is None:
+            return None
+        return np.asarray(self.polar.sample(self.observation.coverage[None])[0] < 0.9)
 
     def frames_of(self, points: Points = NO_POINTS, sky: np.ndarray | None = None) -> np.ndarray:
         """The binned frames of points and a sparse sky, where they were measured."""
@@ -223,4 +217,4 @@ class BinnedFrames:
             spectra[polar.cells] = cells
             return spectra
         rings = polar.from_cells(cells.T) * np.float32(polar.n_azimuths)
-        return polar.spectra(rings * self.valid_on_rings)
+        return polar.spectra(rings * self._valid_on_rings)

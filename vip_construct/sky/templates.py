@@ -80,12 +80,10 @@ class Templates:
         profiles, phases = polar.point_factors(places)
         return cls(polar, profiles, phases)
 
-    def joined(self, *more: Templates) -> Templates:
-        """The factored columns of all."""
-        profiles, phases = zip(
-            *((each.profiles, each.phases) for each in (self, *more)), strict=True
-        )
-        return Templates(self.polar, np.hstack(profiles), np.hstack(phases))
+    def joined(self, other: Templates) -> Templates:
+        """The factored columns of both."""
+        profiles = np.hstack([self.profiles, other.profiles])
+        return Templates(self.polar, profiles, np.hstack([self.phases, other.phases]))
 
     def chosen(self, columns: np.ndarray) -> Templates:
         """Some of the factored columns."""
