@@ -1,4 +1,4 @@
-"""Contrast curves, S/N against S/N, and training curves."""
+"""Contrast curves, and S/N against S/N."""
 
 from __future__ import annotations
 
@@ -167,35 +167,4 @@ def plot_snr_comparison(
     axes.set(
         xlim=limits, ylim=limits, xlabel="S/N with PCA", ylabel="S/N with ConStruct", aspect="equal"
     )
-    return figure
-
-
-def plot_training(model: Any) -> Figure:
-    """Training and validation loss against epoch.
-
-    Parameters
-    ----------
-    model : keras.Model
-        From `load_model`, `train_sector` or `train_dense`.
-
-    Returns
-    -------
-    matplotlib.figure.Figure
-    """
-    losses = getattr(model, "provenance", {}).get("losses")
-    if not losses:
-        raise ValueError(
-            "model has no record of training. Pass one from load_model or a train function."
-        )
-    figure = new_figure(6, 3.8)
-    axes = figure.subplots()
-    for key, label in (("loss", "Training"), ("val_loss", "Validation")):
-        axes.plot(np.arange(len(losses[key])) + 1, losses[key], marker=".", label=label)
-    axes.set(
-        xlabel="Epoch",
-        ylabel="Loss",
-        yscale="log" if min(losses["loss"] + losses["val_loss"]) > 0 else "linear",
-    )
-    axes.xaxis.set_major_locator(MaxNLocator(integer=True))
-    axes.legend()
     return figure

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from ...core.checks import check_count
 from ...core.geometry import central, to_xy
 from ...core.psf import FWHM_IN_LAMBDA_OVER_D, aperture_flux, source_cube
 from ...core.sequence import ADISequence
@@ -203,28 +204,33 @@ def simulate_sequence(
     )
 
 
-def simulate_library(n_sequences: int = 92, seed: int = 0) -> Iterator[ADISequence]:
+def simulate_library(
+    n_sequences: int = 92, seed: int = 0, *, most_frames: int = 40
+) -> Iterator[ADISequence]:
     """Yield planet-free sequences that span the instruments ConStruct is meant for.
 
-    Both pupils; Lyot, vortex and no coronagraph; 3 to 9 px per FWHM; 10 to 40 frames;
-    fields 10 to 28 FWHM in radius.
+    Both pupils; Lyot, vortex and no coronagraph; 3 to 9 px per FWHM; fields 10 to 28 FWHM in
+    radius.
 
     Parameters
     ----------
     n_sequences : int
     seed : int
         A longer library with the same seed starts with the same sequences.
+    most_frames : int
+        Each sequence has between 10 and this many frames.
 
     Yields
     ------
     ADISequence
     """
+    most_frames = check_count("most_frames", most_frames, 10)
     rng = np.random.default_rng(seed)
     for _ in range(n_sequences):
         fwhm = float(np.exp(rng.uniform(np.log(3), np.log(9))))
         yield simulate_sequence(
             int(rng.integers(2**32)),
-            n_frames=int(rng.integers(10, 41)),
+            n_frames=int(rng.integers(10, most_frames + 1)),
             size=2 * int(min(fwhm * rng.uniform(10, 28), 130)) + 1,
             fwhm=fwhm,
             rotation=rng.uniform(5, 100),
