@@ -86,19 +86,23 @@ def unwrapped(angles: np.ndarray) -> np.ndarray:
 
 def spline_weights(offsets: np.ndarray) -> np.ndarray:
     """The cubic B-spline at these distances from its knot."""
-    distance = np.abs(offsets)
-    return np.asarray(np.maximum(2 - distance, 0) ** 3 - 4 * np.maximum(1 - distance, 0) ** 3) / 6
+    outer = np.maximum(2 - np.abs(offsets), 0)
+    inner = np.maximum(outer - 1, 0)
+    return np.asarray(outer * outer * outer - 4 * inner * inner * inner) / 6
+
+
+def spline_knots(positions: np.ndarray, length: int) -> tuple[np.ndarray, np.ndarray]:
+    """The four knots about each position on an axis with mirrored ends, and their weights."""
+    knots = np.floor(positions).astype(int)[:, None] + np.arange(-1, 3)
+    mirrored = length - 1 - np.abs(knots % (2 * length - 2) - (length - 1))
+    return mirrored, spline_weights(positions[:, None] - knots)
 
 
 def spline_matrix(
     rows: np.ndarray, columns: np.ndarray, shape: tuple[int, ...]
 ) -> sparse.csr_array:
     """The matrix that takes a flat image's spline coefficients to values, with edges mirrored."""
-    indices, weights = [], []
-    for position, length in zip((rows, columns), shape[-2:], strict=True):
-        knots = np.floor(position).astype(int)[:, None] + np.arange(-1, 3)
-        weights.append(spline_weights(position[:, None] - knots))
-        indices.append(length - 1 - np.abs(knots % (2 * length - 2) - (length - 1)))
+    indices, weights = zip(*map(spline_knots, (rows, columns), shape[-2:]), strict=True)
     return sparse.csr_array(
         (
             (weights[0][:, :, None] * weights[1][:, None]).astype(np.float32).ravel(),
