@@ -69,10 +69,10 @@ def measure(case, options):
     }
 
 
-def main(model="sector-small"):
+def main(model="sector-tuned"):
     case = cases.betapic().cut(np.s_[::2])
     case = replace(case, cube=central(case.cube, HALF_WIDTH).astype(np.float32))
-    for restore in (False, True):
+    for restore in (True, False):
         print(f"beta Pic, {case}, {model}, restore={restore}, at {RADII} FWHM")
         options = {"method": "sector", "model": model, "restore": restore}
         for name, values in measure(case, options).items():

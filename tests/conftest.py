@@ -12,7 +12,6 @@ from hypothesis import settings  # noqa: E402
 
 import vip_construct as vc  # noqa: E402
 from vip_construct.cli import main  # noqa: E402
-from vip_construct.methods.models import as_weights  # noqa: E402
 
 settings.register_profile("quick", max_examples=20, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -108,8 +107,7 @@ def method(request):
     """Keywords for a quick reduction by each method."""
     options = {"fwhm": 4, "verbose": False, "method": request.param}
     if request.param == "sector":
-        # As weights it runs in NumPy, like a file, and in two thirds of Keras's time.
-        options["model"] = as_weights(request.getfixturevalue("tiny_unet"))
+        options["model"] = request.getfixturevalue("tiny_unet")
     return options
 
 

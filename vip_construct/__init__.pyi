@@ -30,6 +30,7 @@ from .methods.dense.network import build_dense as build_dense
 from .methods.dense.training import train_dense as train_dense
 from .methods.models import load_model as load_model
 from .methods.models import save_model as save_model
+from .methods.sector.filter_bank import build_filter_bank as build_filter_bank
 from .methods.sector.network import build_unet as build_unet
 from .methods.sector.training import train_sector as train_sector
 from .plots.comparison import compare_contrast as compare_contrast

@@ -74,7 +74,9 @@ def construct_adi(
         "sector" is the recipe of Wolf, Jones & Bowler. The default is whichever method is most
         sensitive, so name the one that a study depends on.
     model : str, path or keras.Model, optional
-        A weight file, ``URL#sha256=...`` or a network. By default, the shipped one for `method`.
+        A weight file, ``URL#sha256=...``, a network, or a name of `load_model`. By default, the
+        one named as `method`. For "sector", "sector-tuned" finds the faintest planets, and "none"
+        is the control with no network.
     psf : array, shape (k, l) or (channels, k, l), optional
         An unsaturated, background-free image of a point source, at any scale. Without it the
         star itself serves, if it is neither masked nor saturated. Otherwise an Airy pattern does,
@@ -93,7 +95,7 @@ def construct_adi(
     restore : bool, optional
         Take detected sources (all that stands above about 4 sigma) out of the frames while the
         speckles are modelled, and put them back, so that they suffer no self-subtraction.
-        On for "dense" and off for "sector" by default.
+        On by default. With "sector", False is the paper's exact recipe.
     extended : bool
         Return the best estimate of the whole sky, disks included, as the telescope sees it. Its
         empty parts are held near zero, so it is an image to look at, not one to measure noise in.

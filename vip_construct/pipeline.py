@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import Any
@@ -15,7 +14,6 @@ from .inputs.job import Channel, Job
 from .inputs.observation import prepare
 from .maps.maps import Maps
 from .maps.stacking import (
-    FluxMap,
     Stack,
     check_cubes_fit,
     final_cubes,
@@ -68,11 +66,6 @@ def extended_frame(job: Job, models: list[SourceModel] | None = None) -> np.ndar
     return WholeSky(job, models).picture()
 
 
-def _photometry(job: Job, method: Method, verbose: bool) -> list[FluxMap]:
-    job = replace(job, settings=replace(job.settings, restore=True))
-    return flux_maps(job, reduce_channels(job, method, verbose, for_maps=True))
-
-
 @memory_explained()
 def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
     """`construct_maps` for arguments that have been checked."""
@@ -80,13 +73,10 @@ def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
     for name, mode in (("collapse", settings.collapse), ("collapse_ifs", settings.collapse_ifs)):
         if mode in ("sum", "max", "absmean"):
             raise ValueError(f"{name} must be a mean or a median for maps of flux, got {mode!r}.")
-    photometry = None
-    if not method.calibrated:  # run later, so on a copy that the caller cannot change meanwhile
-        photometry = functools.partial(_photometry, job.copied(), method.for_photometry(), verbose)
     stacks = reduce_channels(job, method, verbose, True, full_output)
     sky = WholeSky.of(job, [one.sources for one in stacks])
     frame = sky.picture() if settings.extended else final_frame(job, [s.frame for s in stacks])
-    maps = Maps(job.without_data(), frame, flux_maps(job, stacks), photometry, sky)
+    maps = Maps(job.without_data(), frame, flux_maps(job, stacks), sky)
     if full_output:
         maps.residuals, maps.derotated = final_cubes(job, stacks)
     return maps
@@ -100,6 +90,5 @@ def method_for(job: Job) -> Method:
 
 
 def restores(job: Job) -> bool:
-    """Whether detected sources are taken out and put back: as asked, or as the method prefers."""
-    asked = job.settings.restore
-    return method_named(job.settings.method).restores if asked is None else bool(asked)
+    """Whether detected sources are taken out and put back. They are, unless the caller objects."""
+    return job.settings.restore is not False

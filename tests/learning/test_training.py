@@ -52,16 +52,16 @@ def test_an_interrupted_run_resumes_to_the_same_weights(empty, tmp_path, monkeyp
 
 def test_it_stops_when_the_validation_loss_rises_and_keeps_the_best():
     model = vc.build_unet(1, 1)
-    targets = np.r_[np.ones(18), np.zeros(2)].astype(np.float32)  # validation wants the opposite
+    # The output starts at 0.5, and passes what validation wants on its way to 1.
+    targets = np.r_[np.ones(18), np.full(2, 0.508)].astype(np.float32)
 
     def loss(model, target):
         from keras import ops
 
         return ops.mean((ops.mean(model(ops.zeros((1, 32, 32, 1)))) - target) ** 2)
 
-    history = fitting.fit(
-        model, loss, [targets], fitting.Recipe(30, 6, 0.05, 2, 0.1, 0), None, False
-    )
+    recipe = fitting.Recipe(30, 6, 0.01, 2, 0.1, 0)
+    history = fitting.fit(model, fitting.Table(loss, [targets], recipe), recipe, None, False)
     assert len(history["val_loss"]) == 3
     assert float(loss(model, targets[-2:])) == pytest.approx(history["val_loss"][0], rel=1e-4)
 

@@ -10,8 +10,9 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
+from vip_construct.learning.runtime import tensorflow
 
-from ..helpers import serving
+from ..helpers import assert_same, serving
 
 
 @pytest.fixture
@@ -21,7 +22,8 @@ def weight_file(tiny_unet, tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "parameters"), [("sector", 7_759_521), ("sector-small", 67_975), ("dense", 43_572)]
+    ("name", "parameters"),
+    [("sector", 7_759_521), ("sector-small", 67_975), ("dense", 43_572), ("sector-tuned", 11_575)],
 )
 def test_shipped_networks_know_where_they_came_from(name, parameters):
     model = vc.load_model(name)
@@ -80,6 +82,93 @@ def test_bad_files_are_refused_and_never_run(weight_file, spoil, message):
     with pytest.raises(ValueError, match=message):
         vc.load_model(weight_file)
     assert not (weight_file.parent / "ran").exists()
+
+
+def own_network(*extra):
+    """A user's design, with a skip connection in plain arithmetic and no sigmoid."""
+    keras = tensorflow()[1]
+    masked = features = keras.Input((32, 32, 1))
+    for layer in (keras.layers.Conv2D(3, 5, padding="same", activation="gelu"), *extra):
+        features = layer(features)
+    features = keras.layers.BatchNormalization()(features)
+    return keras.Model(masked, masked + 0.5 * keras.layers.Conv2D(1, 1)(features))
+
+
+SQUARES = np.random.default_rng(0).random((3, 32, 32, 1), np.float32)
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".weights.h5"])
+def test_a_network_of_ones_own_design_is_trained_saved_and_used(empty, tmp_path, suffix):
+    start, path = own_network(), tmp_path / f"own{suffix}"
+    before = np.asarray(start(SQUARES))
+    model = vc.train_sector([empty], initial=start, n_samples=200, epochs=2, verbose=False)
+    np.testing.assert_array_equal(start(SQUARES), before)
+    assert np.abs(model(SQUARES) - before).max() > 0.01
+    vc.save_model(model, path)
+    loaded = vc.load_model(path)
+    np.testing.assert_allclose(loaded(SQUARES), model(SQUARES), atol=3e-3)
+    assert loaded.provenance == model.provenance
+    options = {"fwhm": 4, "verbose": False, "method": "sector", "radius_int": 12, "radius_out": 16}
+    assert_same(
+        *(vc.construct_adi(empty.cube, empty.angles, model=m, **options) for m in (path, loaded))
+    )
+    if suffix == ".weights.h5":
+        start.load_weights(path)
+        np.testing.assert_array_equal(start(SQUARES), model(SQUARES))
+
+
+def test_a_design_with_the_shapes_of_ours_is_not_taken_for_ours(tmp_path):
+    keras = tensorflow()[1]
+    unet = vc.build_unet(1, 1)
+    model = keras.Model(unet.input, 1 - 2 * unet.output**2)
+    vc.save_model(model, tmp_path / "own.npz")
+    np.testing.assert_allclose(
+        vc.load_model(tmp_path / "own.npz")(SQUARES), model(SQUARES), atol=3e-3
+    )
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".weights.h5"])
+def test_the_tuned_network_round_trips(tmp_path, suffix):
+    model = vc.load_model("sector-tuned")
+    vc.save_model(model, tmp_path / f"copy{suffix}")
+    np.testing.assert_array_equal(
+        vc.load_model(tmp_path / f"copy{suffix}")(SQUARES), model(SQUARES)
+    )
+    model.save_weights(tmp_path / "keras.weights.h5")
+    np.testing.assert_array_equal(
+        vc.load_model(tmp_path / "keras.weights.h5")(SQUARES), model(SQUARES)
+    )
+
+
+def test_code_is_never_written_into_a_file(tmp_path):
+    model = own_network(tensorflow()[1].layers.Lambda(lambda x: x * x))
+    with pytest.raises(ValueError, match="'Lambda' layer is code"):
+        vc.train_files(tmp_path / "own.npz", initial=model, verbose=False)  # before any training
+    assert not list(tmp_path.iterdir())
+    vc.save_model(model, tmp_path / "own.weights.h5")
+    model.load_weights(tmp_path / "own.weights.h5")
+    with pytest.raises(ValueError, match="your own design"):
+        vc.load_model(tmp_path / "own.weights.h5")
+
+
+@pytest.mark.parametrize(
+    "named",
+    [
+        {"module": "keras.layers", "class_name": "Lambda"},
+        {"module": "keras.layers", "class_name": "TFSMLayer"},
+        {"module": "keras.initializers", "class_name": "get"},
+        {"module": "os", "class_name": "function", "config": "getcwd"},
+        {"module": "keras.layers", "class_name": "Conv2D", "registered_name": "another"},
+    ],
+)
+def test_a_file_that_names_anything_but_plain_layers_is_refused(tmp_path, named):
+    vc.save_model(own_network(), path := tmp_path / "own.npz")
+    with np.load(path) as stored:
+        design = json.loads(stored["header"].tobytes())["design"]
+    design["config"]["layers"][1] |= named
+    _rewrite(path, header={"design": design})
+    with pytest.raises(ValueError, match="not one of Keras's plain layers"):
+        vc.load_model(path)
 
 
 def test_unknown_names_and_wrong_checksums(weight_file):

@@ -4,10 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy import ndimage
 
 import vip_construct as vc
 from vip_construct.adi import checked_job
 from vip_construct.core.rings import polar_points, sample
+from vip_construct.learning import runtime
 from vip_construct.methods.models import as_weights
 from vip_construct.methods.sector import method, reuse, sectors
 from vip_construct.methods.sector.inference import predictor
@@ -17,7 +21,7 @@ from vip_construct.studies import injection
 from vip_construct.studies.algorithm import Algorithm
 from vip_construct.studies.injection_setup import InjectionSetup
 
-from ..helpers import aperture, peak_offset, reversed_, value_at, vip_snr, with_planets
+from ..helpers import aperture, assert_same, peak_offset, reversed_, value_at, vip_snr, with_planets
 
 
 def test_the_papers_network_is_the_default(empty):
@@ -25,7 +29,7 @@ def test_the_papers_network_is_the_default(empty):
     assert method_for(job).describe()["weights_sha256"] == as_weights("sector").checksum
 
 
-@pytest.mark.parametrize("model", [None, "sector-small"])
+@pytest.mark.parametrize("model", [None, "sector-small", "sector-tuned", "none"])
 def test_beta_pic_b(betapic, model):
     frame = vc.construct_adi(
         betapic.cube,
@@ -56,14 +60,15 @@ def test_kappa_and_b(kapand):
     assert peak_offset(frame, kapand.companions[0]) <= 1.5
 
 
-def test_a_faint_planet_keeps_about_its_flux_in_the_frame(betapic):
+@pytest.mark.parametrize("model", ["sector-small", "sector-tuned", "none"])
+def test_a_faint_planet_keeps_about_its_flux_in_the_frame(betapic, model):
     clean = reversed_(vc.ADISequence(betapic.cube[::3], betapic.angles[::3], 4.8, betapic.psf))
     fake = with_planets(clean, (27, 200, 80))
     options = {
         "fwhm": 4.8,
         "verbose": False,
         "method": "sector",
-        "model": "sector-small",
+        "model": model,
         "radius_int": 23,
         "radius_out": 31,
     }
@@ -98,7 +103,8 @@ def test_the_default_stride_agrees_with_the_papers(planet, tiny_unet):
         "fwhm": 4,
         "verbose": False,
         "method": "sector",
-        "model": as_weights(tiny_unet),  # as weights it runs in NumPy, which is quicker
+        "model": tiny_unet,
+        "restore": False,
         "radius_int": 9,
         "radius_out": 21,
     }
@@ -112,7 +118,7 @@ def test_the_default_stride_agrees_with_the_papers(planet, tiny_unet):
 
 
 def test_stride_one_is_the_papers_steps(planet, tiny_unet):
-    options = {"fwhm": 4, "method": "sector", "model": tiny_unet, "stride": 1}
+    options = {"fwhm": 4, "method": "sector", "model": tiny_unet, "stride": 1, "restore": False}
     maps = vc.construct_maps(
         planet.cube,
         planet.angles,
@@ -175,17 +181,53 @@ def test_fake_planets_reuse_one_pass_and_measure_the_same(empty, squares_seen, r
     assert injection.at_planets(replace(setup), "ours", planets)[0, 0] == pytest.approx(quick)
 
 
-def test_flux_reuses_the_pass_and_is_that_of_the_full_calculation(empty, squares_seen, monkeypatch):
+@pytest.mark.parametrize("model", ["sector-small", "sector-tuned"])
+def test_flux_needs_no_second_run_and_is_that_of_the_full_calculation(
+    empty, squares_seen, model, monkeypatch
+):
     fake = with_planets(empty, (15, 40, 3e-3 * empty.star_flux))
-    options = {"fwhm": 4, "verbose": False, "method": "sector", "model": "sector-small"}
+    options = {"fwhm": 4, "verbose": False, "method": "sector", "model": model}
     options |= {"psf": empty.psf, "radius_int": 10, "radius_out": 20}
     maps = vc.construct_maps(fake.cube, fake.angles, **options)
-    one_pass, quick = sum(squares_seen), maps.flux
-    assert sum(squares_seen) < 3 * one_pass
+    squares_seen.clear()
+    quick = maps.flux
+    assert not squares_seen
     monkeypatch.setattr(method, "MOST_BYTES", 0)
     monkeypatch.setattr(reuse, "_READ", 100)
     full = vc.construct_maps(fake.cube, fake.angles, **options)
     assert np.all(np.abs(quick - full.flux) <= 0.25 * full.flux_error + 1e-6)
+
+
+def test_no_network_is_one_that_returns_its_input_and_needs_no_tensorflow(planet, monkeypatch):
+    options = {"fwhm": 4, "verbose": False, "method": "sector", "radius_out": 18}
+    in_keras = vc.construct_adi(planet.cube, planet.angles, model=vc.load_model("none"), **options)
+    monkeypatch.setattr(runtime, "_inherited", True)  # as in a forked child, where it refuses
+    assert_same(vc.construct_adi(planet.cube, planet.angles, model="none", **options), in_keras)
+    stages = vc.inspect_patch(planet.cube, planet.angles, 40, 25, fwhm=4, model="none")
+    visible = ~stages.hidden
+    np.testing.assert_allclose(stages.prediction[:, visible], stages.truth[:, visible], atol=1e-6)
+    assert np.ptp(stages.prediction[:, stages.hidden], axis=1).max() == 0
+    with pytest.raises(ValueError, match="Pass method='sector'"):
+        vc.construct_adi(planet.cube, planet.angles, fwhm=4, model="none")
+
+
+def test_a_patch_shows_the_speckles_though_the_tuned_networks_output_does_not(betapic):
+    stages = vc.inspect_patch(betapic.cube, betapic.angles, 34, 52, fwhm=4.8, model="sector-tuned")
+    truth = stages.truth[:, stages.hidden]
+    after, before = (
+        np.std(x[:, stages.hidden] - truth) for x in (stages.speckles, stages.prediction)
+    )
+    assert after < 0.25 * min(before, truth.std())
+    titles = [axes.get_title() for axes in vc.plots.plot_patch(stages).axes]
+    assert "Speckles, after the ridge" in titles
+
+
+@given(st.floats(-30, 30), st.floats(-30, 30), st.integers(0, 99))
+def test_a_square_is_interpolated_on_pixels_as_scipy_does_it(dx, dy, seed):
+    rng, sector = np.random.default_rng(seed), sectors.Sector(dx, dy, 24)
+    square, points = rng.random((32, 32)), rng.uniform(-7, 7, (2, 20)) + [[dy], [dx]]
+    plain = ndimage.map_coordinates(square, sector.on_square(*points), mode="mirror")
+    np.testing.assert_allclose(sector.to_pixels(*points) @ square.ravel(), plain, atol=1e-5)
 
 
 def test_batches_bound_the_memory():
@@ -201,7 +243,7 @@ def test_batches_bound_the_memory():
 @pytest.fixture(scope="module")
 def photometry(empty, tiny_unet):
     """Measures planets given as (theta, sigmas): their shares of flux, and errors in sigmas."""
-    options = {"fwhm": 4, "verbose": False, "method": "sector", "model": as_weights(tiny_unet)}
+    options = {"fwhm": 4, "verbose": False, "method": "sector", "model": tiny_unet}
     options |= {"psf": empty.psf, "radius_int": 10, "radius_out": 20}
     clean = vc.construct_maps(empty.cube, empty.angles, **options)
     sigma = clean.flux_error[25, 40]
@@ -235,20 +277,20 @@ def test_a_very_bright_planet_keeps_its_flux_its_error_and_its_neighbour(photome
     assert errors.min() > 0.4 and errors.max() < 3
 
 
-def test_restoring_the_clear_sky_keeps_a_bright_planet_in_the_frame(empty):
+def test_by_default_a_bright_planet_keeps_its_flux_in_the_frame(empty):
     flux = 1e-2 * empty.star_flux
     fake = with_planets(empty, (15, 40, flux))
     options = {"fwhm": 4, "verbose": False, "method": "sector", "model": "sector-small"}
     options |= {"radius_int": 10, "radius_out": 20}
-    default, restored = (
+    papers, default = (
         aperture(
             vc.construct_adi(fake.cube, fake.angles, restore=restore, **options),
             fake.companions[0],
             4,
         )
-        for restore in (None, True)
+        for restore in (False, None)
     )
-    assert default < 0.5 * flux and restored == pytest.approx(flux, rel=0.1)
+    assert papers < 0.5 * flux and default == pytest.approx(flux, rel=0.1)
 
 
 @pytest.mark.parametrize("restore", [False, True])

@@ -98,7 +98,11 @@ def add_method(parser: argparse.ArgumentParser) -> None:
     """The reduction's settings."""
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHODS, help="default: dense; sector is the paper's recipe, and slow")
-    add("--model", metavar="FILE", help="a weight file, or URL#sha256=...")
+    add(
+        "--model",
+        metavar="FILE",
+        help="a weight file or URL#sha256=...; for sector also sector-tuned, sector-small or none",
+    )
     add("--alpha", type=float, help="the ridge's penalty")
     add("--radius-int", type=float, metavar="PX", help="the inner edge of the area; default: 0")
     add("--radius-out", type=float, metavar="PX", help="its outer edge; default: the frame's")

@@ -32,9 +32,11 @@ def _sketch(array: np.ndarray) -> dict[str, Any]:
     return {"shape": list(array.shape), "norm": float(np.sqrt(squares)), "sums": sums.tolist()}
 
 
-def sketches(sequence: ADISequence) -> list[dict[str, Any]]:
+def sketches(sequence: ADISequence, with_angles: bool = False) -> list[dict[str, Any]]:
     """A few numbers that stand for all that training takes from a sequence."""
-    parts = (sequence.cube, sequence.fwhm, sequence.psf)
+    parts: list[Any] = [sequence.cube, sequence.fwhm, sequence.psf]
+    if with_angles and np.size(sequence.angles):
+        parts.append(np.asarray(sequence.angles, float).ravel())
     return [_sketch(np.atleast_2d(part)) for part in parts if part is not None]
 
 

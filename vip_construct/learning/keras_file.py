@@ -8,6 +8,8 @@ from __future__ import annotations
 
 import json
 import os
+import shutil
+import tempfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -17,12 +19,15 @@ import numpy as np
 from ..files.atomic import PathLike, atomic_path
 
 SUFFIX = ".weights.h5"
-FORMAT_VERSION = 1  # of the record that we add, and that Keras passes over
-_RECORD = "vip_construct"
+# Of the record that we add, and that Keras passes over. Version 2 is for a user's own design: it
+# adds the layers, and a copy of the arrays in their order.
+FORMAT_VERSION = 2
+_RECORD, _COPY = "vip_construct", "vip_construct_arrays"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
 _MAX_BYTES = 2**30  # over 30 times the paper's network
 _MAX_LAYERS = 100  # the deepest U-Net has 39
-_DENSE, _CONVOLUTION, _UPSAMPLING = "speckle_kernel", "conv2d", "conv2d_transpose"
+_CONVOLUTION, _UPSAMPLING = "conv2d", "conv2d_transpose"
+_ONE_LAYER = {"dense": "speckle_kernel", "sector": "filter_bank"}  # the networks that are one layer
 
 
 def is_keras_name(path: PathLike) -> bool:
@@ -46,29 +51,36 @@ def _unet_layers(depth: int) -> list[str]:
 
 def _places(kind: str, arrays: Sequence[np.ndarray]) -> list[str]:
     """Where Keras looks for each of a network's arrays."""
-    if kind == "dense":
-        return [f"layers/{_DENSE}/vars/{index}" for index in range(len(arrays))]
-    if kind == "sector":
-        depth = sum(array.ndim == 4 and array.shape[:2] == (2, 2) for array in arrays)
+    if kind not in _ONE_LAYER:
+        raise ValueError(f"A {kind} network cannot be written as {SUFFIX}: name the file .npz.")
+    if depth := sum(array.ndim == 4 and array.shape[:2] == (2, 2) for array in arrays):
         return [f"layers/{name}/vars/{index}" for name in _unet_layers(depth) for index in (0, 1)]
-    raise ValueError(f"A {kind} network cannot be written as {SUFFIX}: name the file .npz.")
+    return [f"layers/{_ONE_LAYER[kind]}/vars/{index}" for index in range(len(arrays))]
 
 
 def write_keras(
-    path: PathLike, kind: str, arrays: Sequence[np.ndarray], provenance: dict[str, Any]
+    path: PathLike, kind: str, arrays: Sequence[np.ndarray], header: dict[str, Any], own: Any
 ) -> None:
-    """Write, atomically and in single precision, what ``model.load_weights`` reads."""
+    """Write, atomically and in single precision, what ``model.load_weights`` reads.
+
+    Keras itself lays out the file of a model of the user's `own` design.
+    """
     import h5py
 
-    record = json.dumps({"version": FORMAT_VERSION, "provenance": provenance})
-    with (
-        atomic_path(path) as partial,
-        partial.open("w+b") as stream,
-        h5py.File(stream, "w") as file,
-    ):
-        for place, array in zip(_places(kind, arrays), arrays, strict=True):
-            file[place] = np.asarray(array, np.float32)
-        file[_RECORD] = np.frombuffer(record.encode(), np.uint8)
+    record = json.dumps({"version": 1 if own is None else FORMAT_VERSION, **header})
+    with atomic_path(path) as partial:
+        if own is None:
+            partial.touch()
+            places = _places(kind, arrays)
+        else:
+            with tempfile.TemporaryDirectory() as folder:
+                own.save_weights(named := Path(folder) / f"own{SUFFIX}")
+                shutil.copyfile(named, partial)
+            places = [f"{_COPY}/{index}" for index in range(len(arrays)) if "design" in header]
+        with partial.open("r+b") as stream, h5py.File(stream, "w" if own is None else "r+") as file:
+            for place, array in zip(places, arrays, strict=False):
+                file[place] = np.asarray(array, np.float32)
+            file[_RECORD] = np.frombuffer(record.encode(), np.uint8)
 
 
 def _member(group: Any, name: str) -> Any:
@@ -80,8 +92,14 @@ def _member(group: Any, name: str) -> Any:
     return group[name]
 
 
+def _numbered(group: Any) -> list[Any]:
+    return [_member(group, str(index)) for index in range(len(group))]
+
+
 def _datasets(file: Any) -> list[Any]:
     """The network's arrays, unread, in the order of ``model.get_weights``."""
+    if _COPY in list(file):
+        return _numbered(_member(file, _COPY))
     layers = _member(file, "layers")
     if len(layers) > _MAX_LAYERS:
         raise ValueError(f"it has {len(layers)} layers")
@@ -91,9 +109,9 @@ def _datasets(file: Any) -> list[Any]:
         if set(layer) - {"vars"}:
             raise ValueError(f"its layer {name!r} holds other layers")
         if len(layer) and len(arrays := _member(layer, "vars")):
-            held[name] = [_member(arrays, str(index)) for index in range(len(arrays))]
+            held[name] = _numbered(arrays)
     depth = sum(name.startswith(_UPSAMPLING) for name in held)
-    order = [_DENSE] if _DENSE in held else _unet_layers(depth)
+    order = [name for name in _ONE_LAYER.values() if name in held] or _unet_layers(depth)
     if odd := set(held) ^ set(order):
         raise ValueError(f"its layers differ from theirs at {min(odd)!r}")
     return [dataset for name in order for dataset in held[name]]
@@ -112,8 +130,8 @@ def _values(datasets: list[Any]) -> list[np.ndarray]:
     return [np.asarray(dataset[()]) for dataset in datasets]
 
 
-def read_keras(path: Path) -> tuple[list[np.ndarray], dict[str, Any]]:
-    """A network's arrays in Keras's order, and its provenance if we wrote the file."""
+def read_keras(path: Path) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """Our record, which is empty unless we wrote the file, and the arrays in Keras's order."""
     import h5py
 
     with path.open("rb") as stream:
@@ -124,14 +142,14 @@ def read_keras(path: Path) -> tuple[list[np.ndarray], dict[str, Any]]:
                 if _RECORD in list(file):
                     record = json.loads(_values([_member(file, _RECORD)])[0].tobytes())
             if record["version"] <= FORMAT_VERSION:
-                return arrays, dict(record["provenance"])
+                return record | {"provenance": dict(record["provenance"])}, arrays
         except (
             ValueError, KeyError, TypeError, OSError, AttributeError, RuntimeError, OverflowError,
         ) as error:  # fmt: skip
             raise ValueError(
                 f"{path} is truncated, damaged or not the {SUFFIX} file of a network from "
                 f"build_unet or build_dense ({error}). Copy it again, or write it with Keras 3's "
-                "save_weights."
+                "save_weights. A network of your own design must be written by save_model."
             ) from None
     raise ValueError(
         f"{path} has weights format version {record['version']}, and this release reads up to "

@@ -4,19 +4,38 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from ..core.bad_pixels import repair
 from ..core.checks import FWHM_RANGE, as_cube, check_number
 from ..core.sequence import ADISequence
+from ..files.angles import read_angles
 from ..files.arrays import is_array_file, natural_order, read_cube, read_header
 from ..files.atomic import PathLike
 from ..files.cards import card_number, card_text, sequence_facts
 from .identity import sketches
+
+
+class Contents(Protocol):
+    """What is recorded of a library."""
+
+    def sketch(self) -> list[dict[str, Any]]:
+        """In a checkpoint."""
+
+    def summary(self) -> dict[str, Any]:
+        """In a weight file."""
+
+
+def _angles_beside(cube: Path, n_frames: int) -> np.ndarray:
+    """From ``angles.*`` beside ``cube.*``, or ``NAME_angles.*`` beside ``NAME.*``; else none."""
+    stem = cube.name.partition(".")[0]
+    wanted = "angles" if stem == "cube" else f"{stem}_angles"
+    found = natural_order(p for p in cube.parent.iterdir() if p.name.partition(".")[0] == wanted)
+    return read_angles(found[0], n_frames=n_frames) if found else np.zeros(0)
 
 
 class Library(Sequence[ADISequence]):
@@ -26,7 +45,9 @@ class Library(Sequence[ADISequence]):
     ----------
     members : iterable of ADISequence or of paths, or a folder
         Centred cubes (frames, y, x). A folder stands for the cubes in it and, in its
-        subfolders, for each ``cube.fits``.
+        subfolders, for each ``cube.fits``. The detection loss also reads a cube's angles, from
+        ``angles.fits`` beside ``cube.fits`` or from ``NAME_angles.fits`` beside ``NAME.fits``, in
+        any format of `read_angles`.
     fwhm : float, optional
         In pixels, for files whose header has no ``FWHM``.
     """
@@ -126,3 +147,35 @@ class Library(Sequence[ADISequence]):
             for m in self._members
         ]
         return {"sequences": len(names), "names": names}
+
+
+@dataclass(eq=False)
+class Stream:
+    """One pass through a library, with angles, that keeps no sequence: not even a generator's."""
+
+    members: Any
+    _sketch: list[dict[str, Any]] = field(default_factory=list)
+    _names: list[str] = field(default_factory=list)
+
+    def _libraries(self) -> Iterator[Library]:
+        if isinstance(self.members, Iterator):
+            return (Library([member]) for member in self.members)
+        return iter([Library.of(self.members)])
+
+    def __iter__(self) -> Iterator[ADISequence]:
+        for library in self._libraries():
+            self._names += library.summary()["names"]
+            for index, member in enumerate(library._members):
+                sequence = library._as_given(index)
+                if isinstance(member, Path):
+                    sequence = replace(sequence, angles=_angles_beside(member, len(sequence.cube)))
+                self._sketch += sketches(sequence, with_angles=True)
+                yield sequence
+
+    def sketch(self) -> list[dict[str, Any]]:
+        """Of the members so far, as in `Library`."""
+        return self._sketch
+
+    def summary(self) -> dict[str, Any]:
+        """Of the members so far, as in `Library`."""
+        return {"sequences": len(self._names), "names": self._names}

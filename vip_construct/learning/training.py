@@ -2,32 +2,29 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any
 
-import numpy as np
-
 from .._version import __version__
 from ..files.atomic import PathLike
-from .fitting import Recipe, fit
+from .fitting import Objective, Recipe, fit
 from .identity import Run
-from .library import Library
+from .library import Contents
 from .weights import Weights, describe
 
 
 def train(
     model: Any,
-    loss: Callable[..., Any],
-    sample: Callable[..., Sequence[np.ndarray]],
-    library: Library,
+    objective: Callable[[], Objective],
+    library: Contents,
     n_samples: int,
     recipe: Recipe,
     checkpoint: PathLike | None,
     verbose: bool,
     **settings: float,
 ) -> Any:
-    """Fit `model` to what `sample` draws from `library`, and attach its provenance.
+    """Fit `model` to the `objective` that is drawn from `library`, and attach its provenance.
 
     `settings` are whatever else shapes the samples or the descent.
     """
@@ -44,8 +41,7 @@ def train(
         run = Run(
             {name: float(value) for name, value in numbers.items()} | network, library.sketch()
         )
-    samples = sample(library, n_samples, recipe.seed)
-    history = fit(model, loss, samples, recipe, checkpoint, verbose, run)
+    history = fit(model, objective(), recipe, checkpoint, verbose, run)
     provenance = {
         "data": library.summary(),
         "seed": recipe.seed,

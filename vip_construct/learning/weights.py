@@ -16,7 +16,7 @@ from ..files.download import fetch, verify
 from ..files.versioned import read_arrays, write_arrays
 from .keras_file import is_hdf5, is_keras_name, read_keras, write_keras
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2  # adds `design`. A file that has none is written as version 1
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Weights:
     kind: str  # the method that it is for; empty when only the shapes can tell
     arrays: tuple[np.ndarray, ...]
     provenance: dict[str, Any]
+    design: dict[str, Any] | None = None  # the layers of a user's own network; see `design_of`
 
     @functools.cached_property
     def checksum(self) -> str:
@@ -41,18 +42,24 @@ def describe(model: Any, provenance: dict[str, Any]) -> None:
     object.__setattr__(model, "provenance", provenance)
 
 
-def write_weights(path: PathLike, weights: Weights) -> None:
-    """Write a weight file: Keras's if it is named so, and otherwise ours, in half precision."""
+def write_weights(path: PathLike, weights: Weights, own: Any = None) -> None:
+    """Write a weight file: Keras's if it is named so, and otherwise ours, in half precision.
+
+    `own` is the Keras model, if it is of the user's own design.
+    """
+    header: dict[str, Any] = {"provenance": weights.provenance}
+    if weights.design:
+        header["design"] = weights.design
     if is_keras_name(path):
         if not all(np.isfinite(array).all() for array in weights.arrays):
             raise ValueError("model has weights that are not finite. Train it again.")
-        write_keras(path, weights.kind, weights.arrays, weights.provenance)
+        write_keras(path, weights.kind, weights.arrays, header, own)
         return
     if not all(np.all(np.abs(array) <= np.finfo(np.float16).max) for array in weights.arrays):
         raise ValueError("model has weights that are not finite in half precision. Train it again.")
-    header = {"kind": weights.kind, "provenance": weights.provenance}
     halves = [array.astype(np.float16) for array in weights.arrays]
-    write_arrays(path, "weights", FORMAT_VERSION, header, halves)
+    version = FORMAT_VERSION if weights.design else 1
+    write_arrays(path, "weights", version, {"kind": weights.kind, **header}, halves)
 
 
 def is_url(source: PathLike) -> bool:
@@ -84,13 +91,13 @@ def read_weights(source: PathLike, checksum: str | None = None) -> Weights:
 @functools.lru_cache(maxsize=4)
 def _read_file(path: Path, _revision: tuple[int, ...]) -> Weights:
     if is_hdf5(path):
-        arrays, provenance = read_keras(path)
-        header: dict[str, Any] = {"kind": "", "provenance": provenance}
+        header, arrays = read_keras(path)
+        header["kind"] = "sector" if header.get("design") else ""
     else:
         header, arrays = read_arrays(path, "weights", FORMAT_VERSION)
     with np.errstate(over="ignore"):  # what overflows is refused below
         singles = tuple(array.astype(np.float32) for array in arrays if array.dtype.kind == "f")
     sound = len(singles) == len(arrays) and all(np.isfinite(array).all() for array in singles)
-    if not isinstance(header.get("kind"), str) or not arrays or not sound:
+    if not isinstance(header.get("kind"), str) or not (arrays or header.get("design")) or not sound:
         raise ValueError(f"{path} does not hold the finite weights of a network.")
-    return Weights(header["kind"], singles, header.get("provenance", {}))
+    return Weights(header["kind"], singles, header.get("provenance", {}), header.get("design"))

@@ -88,12 +88,7 @@ class Maps:
     """
 
     def __init__(
-        self,
-        job: Job,
-        frame: np.ndarray,
-        flux_maps: list[FluxMap],
-        calibrated: Callable[[], list[FluxMap]] | None,
-        sky: WholeSky,
+        self, job: Job, frame: np.ndarray, flux_maps: list[FluxMap], sky: WholeSky
     ) -> None:
         self.frame, self.method = frame, job.settings.method
         self.resolution = resolution = job.settings.resolution
@@ -102,7 +97,7 @@ class Maps:
         self.derotated: np.ndarray | None = None
         self.weights = np.mean([one.frame_weights for one in flux_maps], axis=0)
         self.transparency = np.mean([one.transparency for one in flux_maps], axis=0)
-        self._job, self._area, self._calibrated, self._sky = job, job.area, calibrated, sky
+        self._job, self._area, self._sky = job, job.area, sky
         self._measured = [_Measured(one) for one in flux_maps]
         ny, nx = frame.shape[-2:]
         dy, dx = offsets((round(ny / resolution), round(nx / resolution)))
@@ -111,9 +106,7 @@ class Maps:
     def __repr__(self) -> str:
         return f"Maps(method={self.method!r}, shape={self.frame.shape})"
 
-    def _map(
-        self, of: Callable[[_Measured], np.ndarray], flux: bool = False, order: int = 3
-    ) -> np.ndarray:
+    def _map(self, of: Callable[[_Measured], np.ndarray], order: int = 3) -> np.ndarray:
         """A quantity of each flux map, on the output grid."""
         half, (ny, nx) = len(self._area) // 2, self.frame.shape[-2:]
         where = np.meshgrid(self.y - ny // 2 + half, self.x - nx // 2 + half, indexing="ij")
@@ -121,7 +114,7 @@ class Maps:
         order = 0 if self.resolution == 1 else order
         images = [
             ndimage.map_coordinates(of(measured), where, order=order, mode="nearest") * inside
-            for measured in (self._photometry if flux else self._measured)
+            for measured in self._measured
         ]
         maps = np.array(images, self.frame.dtype)
         return with_dead(maps, self._job.alive) if self.frame.ndim == 3 else np.asarray(maps[0])
@@ -154,19 +147,13 @@ class Maps:
                 own, flux=flux, residual=residual, detection=flux / error, weight=1 / error,
                 psf_error=error,
             )  # fmt: skip
-            yield names[index], chances[index], Maps(self._job, self.frame, [one], None, self._sky)
+            yield names[index], chances[index], Maps(self._job, self.frame, [one], self._sky)
 
     def _to_frame(self, image: np.ndarray) -> np.ndarray:
         return self._job.to_caller(image * self._area)
 
     def _transmitted(self, separations: np.ndarray) -> np.ndarray:
         return transmitted(self._job.transmission, separations, None)
-
-    @cached_property
-    def _photometry(self) -> list[_Measured]:
-        if self._calibrated is None:
-            return self._measured
-        return [_Measured(one) for one in self._calibrated()]
 
     @cached_property
     def sky(self) -> np.ndarray:
@@ -191,7 +178,8 @@ class Maps:
     def detection(self) -> np.ndarray:
         """The statistic to search: linear in a source's flux, not yet over the ring's scatter.
 
-        For ``method="sector"`` it is the paper's flux map.
+        For ``method="sector"`` on one band it is the paper's flux map: exactly so with
+        ``restore=False``.
         """
         return self._map(lambda m: m.map.detection)
 
@@ -200,14 +188,14 @@ class Maps:
         """The flux of a point source at each pixel, corrected for self-subtraction.
 
         In the cube's units, within an aperture one FWHM across: VIP's ``flevel`` for a normalised
-        PSF. For ``method="sector"`` the first reading costs about one further reduction.
+        PSF.
         """
-        return self._map(lambda m: _ratio(m.map.flux, m.coverage), flux=True)
+        return self._map(lambda m: _ratio(m.map.flux, m.coverage))
 
     @cached_property
     def flux_error(self) -> np.ndarray:
         """The standard error of `flux` due to noise. An error in the PSF adds to it."""
-        return self._map(lambda m: _ratio(m.noise.error, m.map.weight * m.coverage), True, order=1)
+        return self._map(lambda m: _ratio(m.noise.error, m.map.weight * m.coverage), order=1)
 
     @cached_property
     def snr(self) -> np.ndarray:

@@ -49,9 +49,7 @@ class Method(Protocol):
     """A way of predicting speckles, set up for one job."""
 
     n_inputs: ClassVar[int]  # of its Keras model
-    restores: ClassVar[bool]  # whether detected sources are taken out by default
     linear: ClassVar[bool]  # in the frames, so that all the channels can be modelled at once
-    calibrated: bool  # whether the fluxes of its residuals are right
 
     def __init__(self, job: Job) -> None:
         """Check the settings that are this method's own, and read its weights."""
@@ -61,14 +59,11 @@ class Method(Protocol):
     ) -> Residuals:
         """The third stage, for one channel. `star` is the references' prediction, if any."""
 
-    def for_photometry(self) -> Method:
-        """This method, `calibrated` at whatever cost. It may reuse what this one does next."""
-
     def describe(self) -> dict[str, Any]:
         """Its own settings as they are used, for headers and reports."""
 
     @staticmethod
-    def architecture(shapes: Sequence[tuple[int, ...]]) -> dict[str, int] | None:
+    def architecture(shapes: Sequence[tuple[int, ...]]) -> dict[str, Any] | None:
         """The arguments of `build` for arrays of these shapes; None if there are none."""
 
     @staticmethod

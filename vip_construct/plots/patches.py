@@ -10,7 +10,7 @@ from .canvas import new_figure
 
 
 def plot_patch(stages: PatchStages, frame: int = 0) -> Figure:
-    """A masked sector, the network's prediction, and the residual before and after the ridge.
+    """A masked sector, the speckles as predicted before and after the ridge, and the residuals.
 
     Parameters
     ----------
@@ -23,22 +23,25 @@ def plot_patch(stages: PatchStages, frame: int = 0) -> Figure:
     matplotlib.figure.Figure
     """
     truth, prediction = stages.truth[frame], stages.prediction[frame]
-    figure = new_figure(13, 2.9)
-    axes = figure.subplots(1, 5)
+    figure = new_figure(15, 2.9)
+    axes = figure.subplots(1, 6)
     images = {
         "Masked input": np.where(stages.hidden, truth.min(), truth),
         "Truth": truth,
-        "Prediction": prediction,
+        "Network's output": prediction,
+        "Speckles, after the ridge": stages.speckles[frame],
     }
     for panel, (title, image) in zip(axes, images.items(), strict=False):
-        drawn = panel.imshow(
-            image, origin="lower", cmap="inferno", vmin=truth.min(), vmax=truth.max()
-        )
+        # Predictors that are no picture of the truth can span many times its range.
+        is_picture = image is not prediction or np.ptp(image) < 2 * np.ptp(truth)
+        like, colours = (truth, "inferno") if is_picture else (image, "gray")
+        drawn = panel.imshow(image, origin="lower", cmap=colours, vmin=like.min(), vmax=like.max())
+        title += "" if is_picture else " (own scale)"
         panel.set(title=title, xticks=[], yticks=[], xlabel="outwards →")
-    figure.colorbar(drawn, ax=axes[:3], shrink=0.85)
+    figure.colorbar(drawn, ax=axes[:4], shrink=0.85)
     residuals = {"Residual": truth - prediction, "After the ridge": stages.corrected[frame]}
-    top = np.abs(residuals["Residual"][stages.hidden]).max()
-    for panel, (title, image) in zip(axes[3:], residuals.items(), strict=True):
+    for panel, (title, image) in zip(axes[4:], residuals.items(), strict=True):
+        top = np.abs(image[stages.hidden]).max()
         drawn = panel.imshow(
             np.where(stages.hidden, image, np.nan),
             origin="lower",
@@ -47,7 +50,7 @@ def plot_patch(stages: PatchStages, frame: int = 0) -> Figure:
             vmax=top,
         )
         panel.set(title=title, xticks=[], yticks=[])
-    figure.colorbar(drawn, ax=axes[3:], shrink=0.85)
+        figure.colorbar(drawn, ax=panel, shrink=0.85)
     return figure
 
 

@@ -93,7 +93,8 @@ def _peaks(maps: Maps, threshold: float) -> Iterator[_Peak]:
     for name, prior, searched in maps._colours():
         likeliest = max(likeliest, prior)
         handicap = 2 * np.log(likeliest / prior)
-        peaked = searched.detection if searched._calibrated is None else searched.snr
+        # The paper's flux map is not divided by the noise, whose slope would move its peaks.
+        peaked = searched.snr if searched.method == "sector" else searched.detection
         high = inside & (searched.snr > 0.8 * np.sqrt(threshold**2 + handicap))
         rows, columns = np.nonzero(
             high & (peaked == ndimage.maximum_filter(peaked, footprint=disc))

@@ -24,7 +24,8 @@ class PatchStages:
     Attributes
     ----------
     truth, prediction : ndarray, shape (frames, 32, 32)
-        Columns run outwards from the star.
+        Columns run outwards from the star. A network that was trained for detection gives the
+        ridge's predictors as its `prediction`, and no picture: see `speckles` for that.
     hidden : ndarray of bool, shape (32, 32)
         The mask.
     corrected : ndarray, shape (frames, 32, 32)
@@ -35,6 +36,11 @@ class PatchStages:
     prediction: np.ndarray = field(repr=False)
     hidden: np.ndarray = field(repr=False)
     corrected: np.ndarray = field(repr=False)
+
+    @property
+    def speckles(self) -> np.ndarray:
+        """What the network and the ridge together take for starlight, shape (frames, 32, 32)."""
+        return np.asarray(self.truth - self.corrected)
 
 
 def inspect_patch(cube: Any, angle_list: Any, x: float, y: float, **options: Any) -> PatchStages:

@@ -15,8 +15,8 @@ from ..learning.library import Library
 from ..learning.runtime import tensorflow
 from ..learning.simulation.sequences import simulate_library
 from ..methods.dense.training import train_dense
-from ..methods.models import as_weights, save_model
-from ..methods.sector.training import train_sector
+from ..methods.models import as_weights, check_savable, save_model
+from ..methods.sector.training import LOSSES, train_sector
 from .instruments import nirc2_files
 from .output import Output
 
@@ -75,14 +75,17 @@ def train_files(
         Pixels, for cubes whose header has none.
     overwrite, verbose : bool
     **recipe
-        Of `train_sector` or `train_dense`: ``epochs``, ``initial``, ``seed``, ...
+        Of `train_sector` or `train_dense`: ``loss``, ``epochs``, ``initial``, ``seed``, ...
 
     Returns
     -------
     keras.Model
     """
     train = _TRAINERS[checks.check_choice("method", method, _TRAINERS)]
+    if method == "dense" and "loss" in recipe:
+        raise ValueError("loss is for method='sector'. The dense network has one loss.")
     check_keywords(train, recipe)
+    loss = checks.check_choice("loss", recipe.get("loss", LOSSES[0]), LOSSES)
     if sum(source is not None for source in (library, raw, simulations)) > 1:
         raise ValueError("Give only one of library, raw and simulations.")
     if recipe.get("initial") is not None and (kind := as_weights(recipe["initial"]).kind) != method:
@@ -92,6 +95,8 @@ def train_files(
     tensorflow()  # if it is missing, say so before minutes of simulating or calibrating
     path = Path(out)
     Output(path.parent, [path.name], overwrite)  # refuses a path that cannot or must not be written
+    check_savable(recipe.get("initial"), path)
+    sequences: Any
     if raw is not None:
         cubes = _calibrated(Path(raw), path.with_name(f"{path.name}.cubes"), verbose)
         sequences = Library(cubes, fwhm)
@@ -99,8 +104,9 @@ def train_files(
         sequences = Library(library, fwhm)
     else:
         count = checks.check_count("simulations", 92 if simulations is None else simulations)
-        simulated = simulate_library(count, recipe.get("seed", 0))
-        sequences = Library(tqdm(simulated, "Simulating", count, disable=not verbose))
+        sequences = simulate_library(count, recipe.get("seed", 0))
+        if loss != "detection":  # which streams them, under a bar of its own
+            sequences = Library(tqdm(sequences, "Simulating", count, disable=not verbose))
     checkpoint = Path(recipe.pop("checkpoint", None) or path.with_name(f"{path.name}.checkpoint"))
     model = train(sequences, checkpoint=checkpoint, verbose=verbose, **recipe)
     save_model(model, path)

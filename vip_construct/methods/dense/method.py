@@ -50,9 +50,7 @@ class Dense:
     """See `methods.protocol.Method`."""
 
     n_inputs: ClassVar[int] = 3
-    restores: ClassVar[bool] = True
     linear: ClassVar[bool] = True
-    calibrated = True
 
     def __init__(self, job: Job) -> None:
         settings = job.settings
@@ -91,9 +89,6 @@ class Dense:
             observation.fwhm,
             resized_gently(aperture_share, side),
         )
-
-    def for_photometry(self) -> Dense:
-        return self
 
     def describe(self) -> dict[str, Any]:
         return {"weights_sha256": self._weights.checksum, "alpha": self._alpha}

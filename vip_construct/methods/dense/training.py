@@ -8,7 +8,7 @@ from typing import Any
 from ...core.checks import check_count
 from ...core.sequence import ADISequence
 from ...files.atomic import PathLike
-from ...learning.fitting import Recipe
+from ...learning.fitting import Recipe, Table
 from ...learning.library import Library
 from ...learning.runtime import tensorflow
 from ...learning.training import train
@@ -69,6 +69,8 @@ def train_dense(
     n_samples = check_count("n_samples", n_samples, 2)
     model = starting_model(initial, "dense", lambda: build_dense(width, patterns, seed=seed))
     sequences = Library.of(library)  # last, since drawing it may mean minutes of simulation
-    return train(
-        model, _dense_loss, sample_zones, sequences, n_samples, recipe, checkpoint, verbose
-    )
+
+    def objective() -> Table:
+        return Table(_dense_loss, sample_zones(sequences, n_samples, seed), recipe)
+
+    return train(model, objective, sequences, n_samples, recipe, checkpoint, verbose)

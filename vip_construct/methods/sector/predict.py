@@ -1,23 +1,31 @@
-"""Inpaint each sector, and correct the prediction along time."""
+"""Inpaint each sector, and correct the prediction along time.
+
+    r = (X X' / alpha + I)^-1 (y - p)
+
+X (frames, 1024) holds the network's output for one sector in every frame, scaled so that the
+sector's series spans 0 to 1. y and p (frames,) are one pixel's values and that output at the pixel,
+and r is its residual. Each pixel blends the residuals of the four sectors about it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ...core import checks
 from ...core.aperture import aperture_sums
-from ...core.geometry import spline_matrix
 from ...core.ridge import residual_operator
 from ...inputs.observation import Observation
 from ..protocol import Residuals
 from . import sectors
-from .throughput import Probe, sectors_to_probe, throughput_map
 
 Predictor = Callable[[np.ndarray], np.ndarray]
+Item = TypeVar("Item")
+PAPER_ALPHA = 0.1
 BATCH = 512  # squares in memory at once: enough to keep eight threads or a GPU busy
 _MOST_REFERENCES = 100  # more are averaged in runs, since each costs a pass of the network
 
@@ -28,6 +36,16 @@ class ImageResiduals(Residuals):
 
     fwhm: float
     throughput: np.ndarray  # by pixel; `cube` has been divided by it
+
+    @classmethod
+    def of(
+        cls, cube: np.ndarray, observation: Observation, throughput: np.ndarray
+    ) -> ImageResiduals:
+        """From the ridge's residuals, which keep that share of a planet."""
+        cube = cube / throughput
+        if observation.valid is not None:
+            cube *= observation.valid
+        return cls(cube, observation.weights, None, None, observation.fwhm, throughput)
 
     def images(self, threads: int) -> np.ndarray:
         return self.cube.copy()
@@ -92,8 +110,14 @@ def inpaint(squares: np.ndarray, hidden: np.ndarray, predict: Predictor) -> np.n
     """The network's view of squares (n, 32, 32) with the `hidden` pixels masked, in their units."""
     scaled, low, span = sectors.unit_range(squares)
     masked = (scaled * ~hidden)[..., None]
-    batches = [predict(masked[start : start + BATCH]) for start in range(0, len(masked), BATCH)]
-    return np.asarray(low + span * np.concatenate(batches)[..., 0])
+    outputs = [predict(masked[start : start + BATCH]) for start in range(0, len(masked), BATCH)]
+    return np.asarray(low + span * np.concatenate(outputs)[..., 0])
+
+
+def batches(todo: Sequence[Item], n_frames: int) -> Iterator[Sequence[Item]]:
+    """As many sectors at a time as fill a batch, since each call of a network has a fixed cost."""
+    count = max(1, BATCH // n_frames)
+    return (todo[start : start + count] for start in range(0, len(todo), count))
 
 
 def _predictions(
@@ -101,9 +125,7 @@ def _predictions(
 ) -> Iterator[tuple[Cell, np.ndarray, np.ndarray]]:
     """Each cell with its squares and their predictions, a batch's worth in memory at a time."""
     coefficients = sectors.spline_coefficients(frames)
-    per_batch = max(1, BATCH // len(frames))
-    for start in range(0, len(todo), per_batch):
-        group = todo[start : start + per_batch]
+    for group in batches(todo, len(frames)):
         squares = [sectors.extract(coefficients, frames.shape, c.sector) for c in group]
         predicted = np.split(repaint(np.concatenate(squares)), len(group))
         yield from zip(group, squares, predicted, strict=True)
@@ -124,54 +146,33 @@ def design_matrix(squares: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return np.asarray(scaled.reshape(len(scaled), -1))
 
 
-def missed(frames: np.ndarray, cell: Cell, predicted: np.ndarray) -> np.ndarray:
-    """A cell's pixels (frames, pixels) less the `predicted` squares."""
+def cell_residuals(
+    frames: np.ndarray, cell: Cell, squares: np.ndarray, predicted: np.ndarray, alphas: ArrayLike
+) -> np.ndarray:
+    """What the ridge leaves of a cell's pixels: shape (alphas, frames, pixels)."""
+    predictors = design_matrix(squares, predicted)
+    operators = residual_operator(predictors @ predictors.T, np.reshape(alphas, (-1, 1, 1)))
     middle = frames.shape[-1] // 2
-    where = cell.sector.on_square(cell.rows - middle, cell.columns - middle)
-    on_pixels = spline_matrix(*where, predicted.shape) @ sectors.spline_coefficients(predicted)
-    return np.asarray(frames[:, cell.rows, cell.columns] - on_pixels.T)
+    to_pixels = cell.sector.to_pixels(cell.rows - middle, cell.columns - middle)
+    on_pixels = predicted.reshape(len(frames), -1) @ to_pixels.T
+    return np.asarray(operators @ (frames[:, cell.rows, cell.columns] - on_pixels))
 
 
 def reduce_sector(
     observation: Observation,
     todo: Sequence[Cell],
-    stride: int,
     repaint: Predictor,
     alphas: Sequence[float],
     advance: Callable[[float], object],
     kept: list[np.ndarray] | None = None,
-) -> list[ImageResiduals]:
-    """Residuals for each alpha, from one run of the network, whose predictions may be `kept`."""
-    n_science = len(observation.angles)
+) -> np.ndarray:
+    """Residuals (alphas, frames, y, x) from one run of the network, whose output may be `kept`."""
+    n_science, frames = len(observation.angles), with_references(observation)
     cubes = np.zeros((len(alphas), n_science, *observation.shape), np.float32)
-    probed, measured = sectors_to_probe([cell.sector for cell in todo], observation.fwhm), []
-    frames = with_references(observation)
     for cell, squares, predicted in _predictions(frames, todo, repaint):
         if kept is not None:
             kept.append(predicted)
-        left, predictors = missed(frames, cell, predicted), design_matrix(squares, predicted)
-        gram = predictors @ predictors.T
-        probe = (
-            Probe(observation, cell.sector, squares, predicted, repaint)
-            if cell.sector in probed
-            else None
-        )
-        responses = []
-        for cube, alpha in zip(cubes, alphas, strict=True):
-            operator = residual_operator(gram, alpha)
-            cube[:, cell.rows, cell.columns] += operator[:n_science] @ left * cell.shares
-            responses += [probe.response(predictors, operator, alpha)] if probe else []
-        if probe:
-            measured.append([np.hypot(cell.sector.dx, cell.sector.dy), *responses])
+        left = cell_residuals(frames, cell, squares, predicted, alphas)
+        cubes[..., cell.rows, cell.columns] += left[:, :n_science] * cell.shares
         advance(1 / len(todo))
-    at, *by_alpha = np.array(measured).T
-    results = []
-    for cube, response in zip(cubes, by_alpha, strict=True):
-        throughput = throughput_map(at, response, observation.shape, observation.fwhm, stride)
-        cube /= throughput
-        if observation.valid is not None:
-            cube *= observation.valid
-        results.append(
-            ImageResiduals(cube, observation.weights, None, None, observation.fwhm, throughput)
-        )
-    return results
+    return cubes

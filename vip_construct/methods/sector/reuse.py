@@ -2,15 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.ridge import residual_operator
 from ...core.rings import robust_sigma
 from ...inputs.observation import Observation
 from . import sectors
-from .predict import Cell, ImageResiduals, Predictor, design_matrix, missed, with_references
+from .predict import Cell, Predictor, batches, cell_residuals, with_references
 
 MOST_BYTES = 2**28  # of predictions that are kept
 # The network is not shown a change that is under the noise of the frames' mean. Where a planet is
@@ -25,12 +24,14 @@ def _reading(
     """The pixels that are read to measure `places`, and each cell's greatest share in a reading."""
     read, shares = np.full(observation.shape, places is None), np.ones(len(cells))
     if places is not None:
-        tracks = np.outer(places, np.exp(-1j * np.deg2rad(observation.angles))).reshape(-1, 1)
+        tracks = np.outer(places, np.exp(-1j * np.deg2rad(observation.angles))).ravel()
         tracks, reach = tracks + len(read) // 2 * (1 + 1j), _READ * observation.fwhm
         for index, cell in enumerate(cells):
-            inside = np.abs(cell.columns + 1j * cell.rows - tracks) <= reach
+            pixels = cell.columns + 1j * cell.rows
+            near = np.abs(tracks - pixels[0]) <= reach + np.abs(pixels - pixels[0]).max()
+            inside = np.abs(pixels - tracks[near, None]) <= reach
             read[cell.rows, cell.columns] |= inside.any(axis=0)
-            shares[index] = np.max(inside @ cell.shares) / (np.pi * reach**2)
+            shares[index] = np.max(inside @ cell.shares, initial=0)
     return read, shares / (shares.max() + 1e-30)
 
 
@@ -41,40 +42,40 @@ class Pass:
     observation: Observation
     cells: list[Cell]
     predictions: list[np.ndarray] | None  # for each cell; None if they would not fit
-    residuals: ImageResiduals
+    cube: np.ndarray  # what the ridge left, (frames, side, side)
     alpha: float
 
     def again(
         self, observation: Observation, repaint: Predictor, places: np.ndarray | None = None
-    ) -> Pass:
-        """For frames that differ a little: the network sees only the squares that have changed.
+    ) -> np.ndarray:
+        """The `cube` of frames that differ a little. The network sees only squares that changed.
 
         Given `places`, x + iy on the sky, the residuals are brought up to date only near those.
         """
         frames, scale = with_references(observation), self.observation.unit / observation.unit
         both = np.concatenate([frames, frames - scale * with_references(self.observation)])
-        coefficients, throughput = sectors.spline_coefficients(both), self.residuals.throughput
+        coefficients = sectors.spline_coefficients(both)
         read, importance = _reading(observation, self.cells, places)
-        cube, predictions = scale * self.residuals.cube * ~read, []
-        for index in np.flatnonzero(importance):
-            cell = self.cells[index]
-            pixels = cell.rows, cell.columns
-            squares, changes = np.split(sectors.extract(coefficients, both.shape, cell.sector), 2)
-            if self.predictions is None:
-                predicted = repaint(squares)
-            else:
-                predicted, sizes = scale * self.predictions[index], np.abs(changes).max(axis=(1, 2))
-                least = scale * robust_sigma(self.residuals.cube[:, *pixels]) / np.sqrt(len(cube))
-                least = least if places is None else min(least, _NEGLIGIBLE * sizes.max())
-                if (stale := sizes * importance[index] > least).any():
-                    predicted[stale] = repaint(squares[stale])
-                predictions.append(predicted)
-            predictors = design_matrix(squares, predicted)
-            operator = residual_operator(predictors @ predictors.T, self.alpha)[: len(cube)]
-            gains = cell.shares * read[pixels] / throughput[pixels]
-            cube[:, *pixels] += operator @ missed(frames, cell, predicted) * gains
-        if observation.valid is not None:
-            cube *= observation.valid
-        whole = predictions if len(predictions) == len(self.cells) else None
-        residuals = replace(self.residuals, cube=cube, shares=observation.weights)
-        return Pass(observation, self.cells, whole, residuals, self.alpha)
+        cube = scale * self.cube * ~read
+        for group in batches(np.flatnonzero(importance).tolist(), len(frames)):
+            cells = [self.cells[index] for index in group]
+            extracted = np.array(
+                [sectors.extract(coefficients, both.shape, c.sector) for c in cells]
+            )
+            squares, changes = np.split(extracted, 2, axis=1)
+            predicted, stale = np.empty_like(squares), np.ones(squares.shape[:2], bool)
+            if self.predictions is not None:
+                predicted[:] = [scale * self.predictions[index] for index in group]
+                sizes = np.abs(changes).max(axis=(2, 3))
+                noise = [robust_sigma(self.cube[:, cell.rows, cell.columns]) for cell in cells]
+                least = scale * np.array(noise) / np.sqrt(len(cube))
+                if places is not None:
+                    least = np.minimum(least, _NEGLIGIBLE * sizes.max(axis=1))
+                stale = sizes * importance[group, None] > least[:, None]
+            if stale.any():
+                predicted[stale] = repaint(squares[stale])
+            for cell, seen, guessed in zip(cells, squares, predicted, strict=True):
+                pixels = cell.rows, cell.columns
+                (left,) = cell_residuals(frames, cell, seen, guessed, self.alpha)
+                cube[:, *pixels] += left[: len(cube)] * cell.shares * read[pixels]
+        return cube

@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import ndimage
 
-from ...core.geometry import radii, spline_matrix
+from ...core.geometry import radii, spline_knots, spline_matrix
 
 SIDE = 32
 PAPER_FWHM, PAPER_SECTOR_SIZE, PAPER_MASK_RADIUS = 5.0, 24.0, 5.0
+# Takes the values along a square's side to the coefficients of their cubic spline.
+_PREFILTER = ndimage.spline_filter1d(np.eye(SIDE), axis=0, mode="mirror")
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,15 @@ class Sector:
         else:
             across, outward = points.imag, points.real - self._radius
         return across * SIDE / self.size + SIDE // 2, outward * SIDE / self.size + SIDE // 2
+
+    def to_pixels(self, dy: np.ndarray, dx: np.ndarray) -> np.ndarray:
+        """The matrix (points, 1024) that interpolates a flat square at those detector points."""
+        # Rounded, since far weights are so small that their products would be slow to compute.
+        down, across = (
+            np.einsum("pk,pks->ps", weights, _PREFILTER[knots]).round(8).astype(np.float32)
+            for knots, weights in (spline_knots(at, SIDE) for at in self.on_square(dy, dx))
+        )
+        return np.asarray((down[:, :, None] * across[:, None]).reshape(len(dy), -1))
 
 
 def spline_coefficients(frames: np.ndarray) -> np.ndarray:
