@@ -15,7 +15,7 @@ from vip_construct.learning import runtime
 from vip_construct.methods.models import as_weights
 from vip_construct.methods.sector import method, reuse, sectors
 from vip_construct.methods.sector.inference import predictor
-from vip_construct.methods.sector.predict import BATCH, inpaint
+from vip_construct.methods.sector.predict import BATCH, cells, inpaint, layout_for
 from vip_construct.pipeline import method_for
 from vip_construct.studies import injection
 from vip_construct.studies.algorithm import Algorithm
@@ -158,18 +158,23 @@ def squares_seen(monkeypatch):
     return counts
 
 
-@pytest.mark.parametrize("room", [True, False])
-def test_fake_planets_reuse_one_pass_and_measure_the_same(empty, squares_seen, room, monkeypatch):
+@pytest.mark.parametrize(
+    ("model", "room"), [("sector-small", True), ("sector-small", False), ("sector-tuned", True)]
+)
+def test_fake_planets_reuse_one_pass_and_measure_the_same(
+    empty, squares_seen, model, room, monkeypatch
+):
     monkeypatch.setattr(method, "MOST_BYTES", 2**30 * room)
-    options = {"method": "sector", "model": "sector-small", "radius_int": 10, "radius_out": 20}
+    options = {"method": "sector", "model": model, "radius_int": 10, "radius_out": 20}
     algorithm = Algorithm.of(vc.construct_adi, options, 4, empty.psf)
     setup = InjectionSetup(
         empty.cube, empty.angles, None, empty.psf, 4, transmission=None, radii=np.array([16.0]),
         free=np.ones((1, 360), bool), algorithms={"ours": algorithm},
     )  # fmt: skip
     ring = injection.empty_rings(setup, "ours")[0, 0]
-    one_pass = sum(squares_seen)
-    for sigmas in (0.5, 6):
+    area = checked_job(empty.cube, empty.angles, fwhm=4, **options).area
+    one_pass = len(empty.cube) * len(cells(area, layout_for(4, None, None, None)))
+    for sigmas in (0.01, 0.5, 6):
         planets = ((16, 70, sigmas * ring.std()),)
         full = algorithm.images(setup.with_planets(planets), setup.angles, 4)[0]
         squares_seen.clear()

@@ -92,7 +92,9 @@ def test_the_papers_grid_matches_direct_reductions(empty, tiny_unet):
     )
     assert len(table) == 240
     best = vc.best_settings(table)
-    frame = vc.construct_adi(planet.cube, planet.angles, fwhm=4, verbose=False, model=model, **best)
+    frame = vc.construct_adi(
+        planet.cube, planet.angles, fwhm=4, verbose=False, model=model, restore=False, **best
+    )
     assert vip_snr(frame, planet.companions[0], 4) == pytest.approx(table["snr"].max(), rel=0.1)
     assert len(vc.plots.plot_tuning(table).axes) == 7
 

@@ -6,15 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...core.rings import robust_sigma
 from ...inputs.observation import Observation
 from . import sectors
 from .predict import Cell, Predictor, batches, cell_residuals, with_references
 
 MOST_BYTES = 2**28  # of predictions that are kept
-# The network is not shown a change that is under the noise of the frames' mean. Where a planet is
-# measured, however faint, it must also be under this share of that planet's peak.
-_NEGLIGIBLE = 0.1
+# The network is not shown a change under this share of the greatest in its sector. That is below a
+# planet's first Airy ring, which a network that was trained for detection makes use of.
+_NEGLIGIBLE = 0.005
 _READ = 0.7  # FWHM about a place: an aperture, and its interpolation
 
 
@@ -67,11 +66,7 @@ class Pass:
             if self.predictions is not None:
                 predicted[:] = [scale * self.predictions[index] for index in group]
                 sizes = np.abs(changes).max(axis=(2, 3))
-                noise = [robust_sigma(self.cube[:, cell.rows, cell.columns]) for cell in cells]
-                least = scale * np.array(noise) / np.sqrt(len(cube))
-                if places is not None:
-                    least = np.minimum(least, _NEGLIGIBLE * sizes.max(axis=1))
-                stale = sizes * importance[group, None] > least[:, None]
+                stale = sizes * importance[group, None] > _NEGLIGIBLE * sizes.max(1, keepdims=True)
             if stale.any():
                 predicted[stale] = repaint(squares[stale])
             for cell, seen, guessed in zip(cells, squares, predicted, strict=True):

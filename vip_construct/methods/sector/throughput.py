@@ -19,6 +19,7 @@ _STRENGTH = 3.0  # times the ring's noise: a planet that is too faint to be take
 _LENGTH = 5.0  # FWHM of track in each ring: with the rings beside it, enough speckles to average
 _STEP, _GROWTH = 0.67, 0.08  # rings lie this many FWHM apart, or this share of their radius
 _APART = 5.0  # FWHM between the tracks of one ring: a sector's width
+_CORRECTIONS = 3  # of the profile, after each run; more would follow the speckles
 _FLOOR = 0.05  # of the mean response, lest a ring that keeps nothing be divided by zero
 
 
@@ -65,9 +66,11 @@ def measured_throughput(done: Pass, area: np.ndarray, repaint: Predictor) -> np.
         places = polar_points(probes[:, 0], probes[:, 1])
         change = done.again(replace(observation, frames=frames), repaint, places) - done.cube
         runs.append((quick_average(change, angles, observation.weights), places, probes[:, 2]))
-        # Dividing by a steep profile changes what an aperture holds, so measure through it.
-        scale = np.interp(distance, rings, profile)
         at = np.abs(np.concatenate([places for _, places, _ in runs]))
-        responses = [sample(aperture_sums(c / scale, fwhm), p) / flux for c, p, flux in runs]
-        profile = profile * _profile(rings, at, np.concatenate(responses), fwhm)
+        # Smoothing flattens a steep profile, and dividing by one changes what an aperture holds.
+        # So the planets are measured again through the profile, and correct it.
+        for _ in range(_CORRECTIONS):
+            scale = np.interp(distance, rings, profile)
+            responses = [sample(aperture_sums(c / scale, fwhm), p) / flux for c, p, flux in runs]
+            profile = profile * _profile(rings, at, np.concatenate(responses), fwhm)
     return np.interp(distance, rings, profile).astype(np.float32)
