@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy import units
 from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
@@ -155,6 +156,15 @@ def test_a_companion_is_taken_out_of_a_file_that_has_its_angles(empty, tmp_path)
         np.sum(night.cube() * planet) / np.median(np.abs(night.cube())) for night in nights
     )
     assert abs(cleaned - none) < 0.1 * (blind - none)
+
+
+def test_angles_come_in_any_form_and_must_match_their_frames(empty):
+    forms = [np.deg2rad(empty.angles) * units.rad, empty.angles[:, None], None]
+    turned, column, none = Stream([replace(empty, angles=form) for form in forms])
+    np.testing.assert_allclose([turned.angles, column.angles], [empty.angles] * 2, atol=1e-9)
+    assert none.angles.size == 0
+    with pytest.raises(ValueError, match="library member 'simulation 11'.*14"):
+        list(Stream([replace(empty, angles=empty.angles[1:])]))
 
 
 def test_whole_sequences_are_held_out_or_else_the_end_of_the_night(empty, library, tmp_path):

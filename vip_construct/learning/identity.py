@@ -36,7 +36,7 @@ def sketches(sequence: ADISequence, with_angles: bool = False) -> list[dict[str,
     """A few numbers that stand for all that training takes from a sequence."""
     parts: list[Any] = [sequence.cube, sequence.fwhm, sequence.psf]
     if with_angles and np.size(sequence.angles):
-        parts.append(np.asarray(sequence.angles, float).ravel())
+        parts.append(sequence.angles)
     return [_sketch(np.atleast_2d(part)) for part in parts if part is not None]
 
 

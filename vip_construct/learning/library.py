@@ -17,6 +17,7 @@ from ..files.angles import read_angles
 from ..files.arrays import is_array_file, natural_order, read_cube, read_header
 from ..files.atomic import PathLike
 from ..files.cards import card_number, card_text, sequence_facts
+from ..inputs.angles import as_angles
 from .identity import sketches
 
 
@@ -158,17 +159,24 @@ class Stream:
     _names: list[str] = field(default_factory=list)
 
     def _libraries(self) -> Iterator[Library]:
-        if isinstance(self.members, Iterator):
-            return (Library([member]) for member in self.members)
-        return iter([Library.of(self.members)])
+        if isinstance(self.members, Sequence | os.PathLike):  # so it is all checked at once
+            return iter([Library.of(self.members)])
+        return (Library([member]) for member in self.members)
 
     def __iter__(self) -> Iterator[ADISequence]:
         for library in self._libraries():
             self._names += library.summary()["names"]
             for index, member in enumerate(library._members):
                 sequence = library._as_given(index)
+                count, angles = len(sequence.cube), sequence.angles
                 if isinstance(member, Path):
-                    sequence = replace(sequence, angles=_angles_beside(member, len(sequence.cube)))
+                    angles = _angles_beside(member, count)
+                try:
+                    known = angles is not None and np.size(angles)
+                    angles = as_angles(angles, count) if known else np.zeros(0)
+                except ValueError as error:
+                    raise ValueError(f"library member {sequence.name!r}: {error}") from None
+                sequence = replace(sequence, angles=angles)
                 self._sketch += sketches(sequence, with_angles=True)
                 yield sequence
 

@@ -28,6 +28,11 @@ class Weights:
     provenance: dict[str, Any]
     design: dict[str, Any] | None = None  # the layers of a user's own network; see `design_of`
 
+    @property
+    def is_empty(self) -> bool:
+        """Whether these stand for no network at all."""
+        return not (self.arrays or self.design)
+
     @functools.cached_property
     def checksum(self) -> str:
         """SHA-256 of the values, the same for a file and for the model loaded from it."""

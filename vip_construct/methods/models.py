@@ -23,7 +23,7 @@ from . import NAMES, method_named
 from .sector.sectors import SIDE
 
 SHIPPED = {path.stem: path for path in sorted(Path(__file__).parent.glob("*/shipped/*.npz"))}
-NO_NETWORK = Weights("sector", (), {})  # the control: a masked square stands for its prediction
+_NO_NETWORK = Weights("sector", (), {})  # the control: a masked square stands for its prediction
 _SAME_OUTPUT = 0.02  # of squares that span 0 to 1, with room for bfloat16
 
 
@@ -49,7 +49,7 @@ def _known(weights: Weights) -> tuple[str, dict[str, Any]]:
 def _read(source: PathLike, checksum: str | None = None) -> Weights:
     """A shipped network by name, a file, or a URL."""
     if isinstance(source, str) and source == "none":
-        return NO_NETWORK
+        return _NO_NETWORK
     if isinstance(source, str | os.PathLike) and not is_url(source):
         source = SHIPPED.get(source, source) if isinstance(source, str) else source
         if not Path(source).expanduser().is_file():
@@ -62,14 +62,20 @@ def _read(source: PathLike, checksum: str | None = None) -> Weights:
     return weights if weights.kind == kind else replace(weights, kind=kind)
 
 
+def _refuse(options: dict[str, Any]) -> None:
+    if asked := [name for name, value in options.items() if value]:
+        raise ValueError(f"{asked[0]} is for a U-Net, and not for a network of your own design.")
+
+
 def to_keras(weights: Weights, **options: Any) -> Any:
     """A new Keras model that holds `weights`. The `options` are for the package's own designs."""
-    if weights is NO_NETWORK:
+    if weights.is_empty:
         _, keras = tensorflow()
         model = keras.Sequential(
             [keras.Input((SIDE, SIDE, 1)), keras.layers.Identity()], name="none"
         )
     elif weights.design:
+        _refuse(options)
         model = check_network(built(weights.design))
     else:
         kind, sizes = _known(weights)
@@ -132,6 +138,7 @@ def copy_of(model: Any, **options: Any) -> Any:
     """A new Keras model with the design and the weights of a name, a path, a URL or a model."""
     if not (is_keras(model) and _is_own_design(model)):
         return to_keras(as_weights(model), **options)
+    _refuse(options)
     copy = tensorflow()[1].models.clone_model(check_network(model))
     copy.set_weights(model.get_weights())
     describe(copy, as_weights(model).provenance)

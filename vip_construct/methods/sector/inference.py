@@ -9,7 +9,7 @@ import numpy as np
 
 from ...learning.runtime import tensorflow
 from ...learning.weights import Weights
-from ..models import NO_NETWORK, to_keras
+from ..models import to_keras
 from .predict import Predictor
 
 
@@ -20,7 +20,7 @@ def _in_keras(weights: Weights) -> Any:
 
 def predictor(model: Any) -> Predictor:
     """Runs weights or a Keras model, on the GPU when TensorFlow sees one."""
-    if model is NO_NETWORK:
+    if isinstance(model, Weights) and model.is_empty:
         return lambda batch: batch
     tensorflow()  # refuses in a forked child, where even a model built earlier would hang
     network = _in_keras(model) if isinstance(model, Weights) else model
