@@ -100,6 +100,11 @@ class Job:
         return self.n_channels > 1 and (self.scales is not None or self.spectrum is not None)
 
     @property
+    def keeps_channels_apart(self) -> bool:
+        """Whether a joint reduction must make each channel's image, for `collapse_ifs`."""
+        return self.joint and self.settings.collapse_ifs not in ("mean", "wmean", "sum")
+
+    @property
     def area(self) -> np.ndarray:
         """Which pixels of the working square are reduced."""
         distance = radii((2 * self.half + 1,) * 2)
@@ -327,6 +332,12 @@ def check_job(
     measured = [(c.cube, still & (c.census.levels > 0), c.fwhm) for c in channels]
     if channels[0].reference is None and not (sdi and len(live) > 1):
         check_rotation(angles[quick_looks[0].order], fwhms.mean(), outer)
+    collapsed = collapsed_range(settings.ifs_collapse_range, live, len(cubes))
+    if fluxes is not None and not fluxes[live][collapsed].mean() > 0:
+        raise ValueError(
+            "spectrum has no flux in the channels that are combined, which are those with data "
+            "within ifs_collapse_range. Widen that range, or give another spectrum."
+        )
     return Job(
         settings=settings,
         channels=channels,
@@ -338,7 +349,7 @@ def check_job(
         transparency=frame_gains(measured),
         scales=scales,
         spectrum=None if fluxes is None else fluxes[live],
-        collapsed=collapsed_range(settings.ifs_collapse_range, live, len(cubes)),
+        collapsed=collapsed,
         transmission=None if curve is None else curve[[0, *(1 + live)]],
         radius_int=inner,
         radius_out=outer,

@@ -16,6 +16,7 @@ from ..inputs.job import Job
 from ..inputs.observation import Observation
 from ..methods.protocol import Residuals
 from ..sky.sources import SourceModel
+from ..spectral.residuals import ChannelResiduals
 from .variance import noise_weight, psf_error_factor, temporal_variance, time_bins
 
 LEAST_COVERAGE = 0.3  # of a track: with less, a flux would be mostly guessed
@@ -134,6 +135,8 @@ def stack(
     keep(0)
     frame = _derotated(job, observation, images)
     keep(1)
+    if isinstance(measured, ChannelResiduals):
+        frame = _collapsed(job, [stack(job, index, *own).frame for own in measured.each()])
     if not for_maps:
         return Stack(frame, sources, None, cubes)
     images = images[:0].copy()

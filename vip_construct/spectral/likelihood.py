@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -19,6 +20,8 @@ _LOUD = 5.0  # sigma at which a node is clipped, since it may be a source
 _BRIGHTEST = 2.5  # starlight over its ring's: more may be a wide companion's own light
 _EVEN = 0.05  # starlight that varies less round a ring says nothing of the noise
 _PROBES_AT_ONCE = 16
+_UNMIXED_AT_ONCE = 4  # fewer, since the information on all their pairs is computed
+_SINGULAR = 1e-6  # of the largest eigenvalue: single precision resolves no less
 _PROBE_SPACING = 0.6  # FWHM between the rings at which a planet's response is computed
 
 
@@ -43,17 +46,24 @@ class SpectralLikelihood:
     stack: np.ndarray  # the matched filter, shape (channels, cells)
     by_bin: np.ndarray  # that for `spectrum`, before derotation: shape (sky's cells, bins)
     starlight: np.ndarray  # see `_starlight`
+    scores: np.ndarray | None  # `stack` before derotation, if it is kept: (channels, cells, bins)
 
     @classmethod
     def learn(
-        cls, data: SpectralData, spectrum: np.ndarray, left: np.ndarray, independent: bool = False
+        cls,
+        data: SpectralData,
+        spectrum: np.ndarray,
+        left: np.ndarray,
+        independent: bool = False,
+        keep: bool = False,
     ) -> SpectralLikelihood:
         """From the spectra that a model has `left`."""
         noise, scores = learn_noise(data, left, independent)
         turns = data.channels[0].phases[data.polar.order].conj()
         stack = np.array([np.sum(channel * turns, axis=1) for channel in scores])
         by_bin = sum(data.restored(i, scores[i]) * flux for i, flux in enumerate(spectrum.tolist()))
-        return cls(data, spectrum, noise, stack, np.asarray(by_bin), _starlight(data, left))
+        kept = scores if keep else None
+        return cls(data, spectrum, noise, stack, np.asarray(by_bin), _starlight(data, left), kept)
 
     def on_sky(self, stack: np.ndarray) -> np.ndarray:
         """A matched filter (channels, cells) on the nodes: shape (channels, rings, azimuths)."""
@@ -97,12 +107,37 @@ class SpectralLikelihood:
             )
         return np.hstack(found)
 
+    @property
+    def _probed_rings(self) -> np.ndarray:
+        polar, count = self.data.polar, len(self.data.polar.radii)
+        step = max(1, int(_PROBE_SPACING * polar.fwhm / polar.step))
+        return np.unique(np.r_[0:count:step, count - 1])
+
+    def unmixed(self) -> Iterator[np.ndarray]:
+        """For each channel, what stands for `by_bin` if a point's flux is free in every channel.
+
+        A point of fluxes f gives the matched filters F f, where F (channels, channels) is the
+        information at its radius. So they are multiplied by the inverse of F.
+        """
+        assert self.scores is not None
+        data, polar, rings, blocks = self.data, self.data.polar, self._probed_rings, []
+        for some in np.array_split(rings, -(-len(rings) // _UNMIXED_AT_ONCE)):
+            probes = (polar.ring[:, None] == some).astype(np.float32)
+            stacks = shrunk(polar, data.shrinking, probes, np.ones(len(self.spectrum)))
+            blocks += list(np.einsum("icid->icd", self.noise.fisher_by_channel(stacks)))
+        # Over that on `spectrum`, which `point_response` has, it changes slowly with radius.
+        relative = [block / (self.spectrum @ block @ self.spectrum + 1e-30) for block in blocks]
+        by_ring = interpolate.make_interp_spline(rings, relative, 1)(np.arange(len(polar.radii)))
+        inverse = np.linalg.pinv(by_ring, _SINGULAR, hermitian=True).astype(np.float32)
+        on_sky = np.array([data.restored(i, channel) for i, channel in enumerate(self.scores)])
+        for row in inverse.swapaxes(0, 1):
+            yield np.einsum("kc,ckb->kb", row[polar.ring], on_sky)
+
     @cached_property
     def point_response(self) -> tuple[np.ndarray, np.ndarray]:
         """By ring: N's diagonal, and the share of a source that an aperture finds in the frame."""
         polar, count = self.data.polar, len(self.data.polar.radii)
-        step = max(1, int(_PROBE_SPACING * polar.fwhm / polar.step))
-        rings = np.unique(np.r_[0:count:step, count - 1])
+        rings = self._probed_rings
         responses = self._responses(rings)
         own = (polar.ring[:, None] == rings).astype(np.float32)
         profile, reach = round_trip_profile(self.data.observation.fwhm)

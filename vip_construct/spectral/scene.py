@@ -72,7 +72,9 @@ class Spectral(Scene):
             return points
         return Points(points.places, np.outer(points.fluxes, self.spectrum))
 
-    def learn(self, model: Points, diffuse: np.ndarray | None = None) -> SpectralLikelihood:
+    def learn(
+        self, model: Points, diffuse: np.ndarray | None = None, keep: bool = False
+    ) -> SpectralLikelihood:
         """From what the background, a model and a `diffuse` sky leave."""
         points = self.coloured(model)
         if (found := self.background) is not None:
@@ -80,7 +82,7 @@ class Spectral(Scene):
                 self.coloured(self.polar.as_points(found.resolved))
             )
         left = self.data.less(points, diffuse, self.spectrum)
-        return SpectralLikelihood.learn(self.data, self.spectrum, left)
+        return SpectralLikelihood.learn(self.data, self.spectrum, left, keep=keep)
 
     def projection(self, side: int) -> Callable[[np.ndarray], np.ndarray]:
         return partial(

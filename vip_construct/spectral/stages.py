@@ -9,11 +9,10 @@ import numpy as np
 
 from ..core import checks
 from ..core.bad_pixels import fill_holes, median_frame
-from ..core.geometry import central, largest_radius, radii
+from ..core.geometry import central, largest_radius
 from ..inputs.job import CONTEXT, Job
 from ..inputs.observation import Observation, prepare
 from ..inputs.quick_look import spread_over
-from ..methods.dense.method import FluxResiduals
 from ..methods.protocol import Advance, Method, Residuals, ignore
 from ..sky.binned import Optics
 from ..sky.points import NO_POINTS, Points, paint
@@ -23,6 +22,7 @@ from .alignment import refined_zooms
 from .colours import templates
 from .data import SpectralData
 from .likelihood import SpectralLikelihood
+from .residuals import ChannelResiduals, each_channel, flux_residuals
 from .scene import Spectral, detect_in_channels
 
 
@@ -68,22 +68,6 @@ def spectral_scene(job: Job, advance: Advance = ignore) -> Spectral:
     return Spectral(data.observation, optics, None, None, data, searched, used / used.sum())
 
 
-def _flux_residuals(scene: Spectral, likelihood: SpectralLikelihood) -> FluxResiduals:
-    """Each frame's part of the matched filter, in flux, whose weighted mean is the whole."""
-    polar, observation, binned = scene.polar, scene.observation, scene.data.channels[0]
-    curvature, aperture_share = likelihood.point_response
-    # Within a FWHM of the star a planet hardly moves, and only noise would be scaled up.
-    gain = np.clip(2 * polar.radii[:, None] / observation.fwhm - 1, 0, 1) / curvature
-    cube = np.empty((len(observation.angles), *observation.shape), np.float32)
-    for cells, members, shares in zip(likelihood.by_bin.T, binned.bins, binned.shares, strict=True):
-        image = polar.to_square(polar.from_cells(cells) * gain)
-        cube[members] = np.multiply.outer(shares / observation.weights[members], image)
-    if observation.valid is not None:
-        cube *= observation.valid
-    by_pixel = np.interp(radii(observation.shape), polar.radii, aperture_share).astype(np.float32)
-    return FluxResiduals(cube, observation.weights, None, None, observation.fwhm, by_pixel)
-
-
 def _in_each_channel(
     job: Job, scene: Spectral, method: Method, advance: Advance
 ) -> SpectralLikelihood:
@@ -109,19 +93,48 @@ def _in_each_channel(
 
     zooms = scene.data.zooms if scene.data.aligned else None
     data = SpectralData.of(residuals(), scene.polar, zooms, scene.spectrum)
-    return SpectralLikelihood.learn(data, scene.spectrum, data.spectra, independent=True)
+    return SpectralLikelihood.learn(
+        data, scene.spectrum, data.spectra, True, job.keeps_channels_apart
+    )
 
 
-def subtract_jointly(
+def _signals(job: Job, scene: Spectral) -> Iterator[np.ndarray | None]:
+    """Each channel's frames of the signal that the caller knows, in the scene's unit."""
+    if scene.observation.signal is None:
+        yield from [None] * len(job.channels)
+        return
+    for each in _observations(job, ignore):
+        yield np.asarray(each.signal) * np.float32(each.unit / scene.observation.unit)
+
+
+def _modelled(
     job: Job, method: Method, detect: bool, advance: Advance
-) -> tuple[SourceModel, Residuals]:
-    """The source model and the residuals of one cube that stands for all the channels."""
+) -> tuple[Spectral, SpectralLikelihood]:
+    """The scene with its sources, and the likelihood of what they leave."""
     scene, likelihood = spectral_scene(job, advance), None
     if detect:
         found, likelihood = detect_in_channels(scene)
         scene = replace(scene, background=found)
     if not method.linear:
         likelihood = _in_each_channel(job, scene, method, advance)
-    likelihood = likelihood or scene.learn(NO_POINTS)
+    elif likelihood is None or job.keeps_channels_apart:
+        likelihood = scene.learn(NO_POINTS, keep=job.keeps_channels_apart)
     advance(0.7 * len(job.channels) * method.linear)
-    return SourceModel.of(scene, scene.observation.signal), _flux_residuals(scene, likelihood)
+    return scene, likelihood
+
+
+def subtract_jointly(
+    job: Job, method: Method, detect: bool, advance: Advance
+) -> tuple[SourceModel, Residuals]:
+    """The source model and the residuals of one cube that stands for all the channels."""
+    scene, likelihood = _modelled(job, method, detect, advance)
+    sources = SourceModel.of(scene, scene.observation.signal)
+    residuals = flux_residuals(scene, likelihood, likelihood.by_bin, scene.observation.fwhm)
+    if not job.keeps_channels_apart:
+        return sources, residuals
+    if len(job.channels[job.collapsed]) < len(job.channels):
+        # That scene takes a source to be dark in the other channels, and here it need not be.
+        scene, likelihood = _modelled(replace(job, collapsed=slice(None)), method, detect, advance)
+    return sources, ChannelResiduals(
+        **vars(residuals), each=lambda: each_channel(scene, likelihood, _signals(job, scene))
+    )
