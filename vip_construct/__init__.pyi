@@ -51,6 +51,7 @@ from .studies.tuning_grid import best_settings as best_settings
 from .studies.vetting import Vetting as Vetting
 from .studies.vetting import vet_candidates as vet_candidates
 from .studies.vip_contrast import vip_contrast_curve as vip_contrast_curve
+from .workflows.compare import compare_files as compare_files
 from .workflows.demo import run_demo as run_demo
 from .workflows.instruments import ifs_files as ifs_files
 from .workflows.instruments import jwst_files as jwst_files

@@ -14,6 +14,7 @@ from .inputs.settings import Settings
 from .maps.maps import Maps
 from .maps.stacking import final_cubes, final_frame
 from .pipeline import extended_frame, method_for, reduce_channels, reduce_to_maps
+from .usage import warn_of_unused
 
 
 @like_pca
@@ -110,7 +111,7 @@ def construct_adi(
         How VIP combines the derotated frames.
     collapse_ifs : str or None
         How it combines the channels. None keeps one image for each. With `scale_list` or
-        `spectrum` they are weighted by their noise instead, into a mean, or a "sum".
+        `spectrum`, a mean or a "sum" weights them by their noise. VIP's NEGFC needs "absmean".
     ifs_collapse_range : "all" or (first, end)
         Combine only the channels ``first:end``.
     weights : array, shape (frames,), optional
@@ -145,7 +146,7 @@ def construct_adi(
     construct_maps : The same reduction, with detection, flux and S/N maps.
     """
     verbose = check_flag("verbose", verbose, f" {POSITIONAL_ORDER}")
-    job = _job(locals())
+    job = _job(locals(), maps=False, residuals=bool(full_output or not extended))
     chosen = method_for(job)
     if extended and not full_output:
         return extended_frame(job)
@@ -214,7 +215,9 @@ def checked_job(cube: Any, angle_list: Any, **options: Any) -> Job:
     return job
 
 
-def _job(arguments: dict[str, Any]) -> Job:
+def _job(arguments: dict[str, Any], maps: bool = True, residuals: bool = True) -> Job:
     """From all the arguments of `construct_adi`, by name."""
     settings = Settings(**taken_by(Settings, arguments))
-    return check_job(settings=settings, **taken_by(check_job, arguments))
+    job = check_job(settings=settings, **taken_by(check_job, arguments))
+    warn_of_unused(job, with_defaults(construct_adi, {}), maps, residuals)
+    return job

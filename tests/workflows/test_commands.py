@@ -26,7 +26,8 @@ def rows(path):
 
 
 @pytest.mark.parametrize(
-    "command", ["demo", "reduce", "nirc2", "jwst", "ifs", "koa", "train", "tune", "survey"]
+    "command",
+    ["demo", "reduce", "compare", "nirc2", "jwst", "ifs", "koa", "train", "tune", "survey"],
 )
 def test_the_examples_in_help_parse(command, capsys):
     with pytest.raises(SystemExit):

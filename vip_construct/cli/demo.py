@@ -20,5 +20,5 @@ def add_parser(commands: Any) -> None:
 
 def _run(out: str, **options: Any) -> None:
     snrs = vip_construct.run_demo(out, **options)
-    print(f"ConStruct  S/N {snrs['ConStruct']:.1f}\nTuned PCA  S/N {snrs['pca_annular']:.1f}")
+    print(f"ConStruct    S/N {snrs['ConStruct']:.1f}\npca_annular  S/N {snrs['pca_annular']:.1f}")
     print(f"See {Path(out) / 'comparison.png'}")

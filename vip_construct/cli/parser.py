@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 
 from .._version import __version__
-from . import demo, instruments, koa, reduce, survey, train, tune
+from . import compare, demo, instruments, koa, reduce, survey, train, tune
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -18,6 +18,7 @@ def build_parser() -> argparse.ArgumentParser:
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     demo.add_parser(commands)
     reduce.add_parser(commands)
+    compare.add_parser(commands)
     instruments.add_nirc2(commands)
     koa.add_parser(commands)
     instruments.add_jwst(commands)

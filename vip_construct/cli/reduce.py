@@ -14,18 +14,8 @@ from .shared import add_command, add_method, add_sequence
 _MOST_PRINTED = 10
 
 
-def add_parser(commands: Any) -> None:
-    """Declare the command and its flags."""
-    parser = add_command(
-        commands, "reduce", _run,
-        "reduce a cube to maps, candidates, a contrast curve and a report",
-        "cube.fits angles.fits --psf psf.fits --out result",
-        "frames/ angles.csv --fwhm 4.8 --center 51 51 --out result",
-        "cube.fits angles.fits --psf psf.fits --wavelengths wavelengths.fits --out ifs",
-        "cube.fits angles.fits --cube-ref reference.fits --extended --out disk",
-    )  # fmt: skip
-    add_sequence(parser)
-    add_method(parser)
+def add_data(parser: argparse.ArgumentParser) -> None:
+    """Further files of a sequence, and its calibration."""
     add = parser.add_argument
     add(
         "--cube-ref",
@@ -67,16 +57,11 @@ def add_parser(commands: Any) -> None:
         help="the coronagraph's, as two columns in text, CSV, FITS, .npy, .npz, HDF5 or MATLAB: "
         "separation (px, unless named arcsec or mas) and a fraction",
     )
-    add(
-        "--extended",
-        action=argparse.BooleanOptionalAction,
-        help="make frame.fits the whole sky, disks included, and write image.fits to measure",
-    )
-    add("--date", metavar="ISO", help="of the observation, for orbitize.csv; default: DATE-OBS")
-    add("--threshold", type=float, metavar="SNR", help="the least S/N of a candidate; default: 4")
     add("--name", help="the report's title")
-    add("--no-pca", dest="pca", action="store_false", help="skip the comparison with PCA")
-    add("--no-vetting", dest="vetting", action="store_false", help="skip the candidates' checks")
+
+
+def add_host(parser: argparse.ArgumentParser) -> None:
+    """What is known of the star."""
     add = parser.add_argument_group("au and Jupiter masses").add_argument
     add("--distance", type=float, metavar="PC", help="alone, it gives separations in au")
     add("--age", type=float, metavar="MYR", help="of the star")
@@ -86,6 +71,32 @@ def add_parser(commands: Any) -> None:
         metavar="FILE",
         help="a table of age_myr, mass_mjup and absolute magnitude; FILE[NAME] picks the last",
     )
+
+
+def add_parser(commands: Any) -> None:
+    """Declare the command and its flags."""
+    parser = add_command(
+        commands, "reduce", _run,
+        "reduce a cube to maps, candidates, a contrast curve and a report",
+        "cube.fits angles.fits --psf psf.fits --out result",
+        "frames/ angles.csv --fwhm 4.8 --center 51 51 --out result",
+        "cube.fits angles.fits --psf psf.fits --wavelengths wavelengths.fits --out ifs",
+        "cube.fits angles.fits --cube-ref reference.fits --extended --out disk",
+    )  # fmt: skip
+    add_sequence(parser)
+    add_method(parser)
+    add_data(parser)
+    add = parser.add_argument
+    add(
+        "--extended",
+        action=argparse.BooleanOptionalAction,
+        help="make frame.fits the whole sky, disks included, and write image.fits to measure",
+    )
+    add("--date", metavar="ISO", help="of the observation, for orbitize.csv; default: DATE-OBS")
+    add("--threshold", type=float, metavar="SNR", help="the least S/N of a candidate; default: 4")
+    add("--no-pca", dest="pca", action="store_false", help="skip the comparison with PCA")
+    add("--no-vetting", dest="vetting", action="store_false", help="skip the candidates' checks")
+    add_host(parser)
     add = parser.add_argument_group("1-sigma errors, added to the candidates'").add_argument
     add("--center-error", type=float, metavar="PX", help="of the star's position, on each axis")
     add("--plate-scale-error", type=float, metavar="ARCSEC", help="per pixel")

@@ -205,6 +205,7 @@ def write_fits(path: PathLike, array: np.ndarray, cards: Mapping[str, Any] | Non
     """Write an array atomically, with any text in `cards` escaped to ASCII."""
     hdu = fits.PrimaryHDU(array)
     for keyword, value in (cards or {}).items():
-        hdu.header[keyword] = _card_value(value)
+        # Programs look for a setting's card, so one that was not used stays, with no value.
+        hdu.header[keyword] = (None, "not used") if value is None else _card_value(value)
     with atomic_path(path) as partial:
         hdu.writeto(partial, checksum=False)

@@ -208,3 +208,12 @@ def scaled_star_flux(
         return ratio * check_number("star_flux", star_flux, 1e-300)
     fluxes = None if psf is None else psf_fluxes(psf, np.atleast_1d(fwhm), ratio, cube)
     return None if fluxes is None else float(fluxes.mean())
+
+
+def warn_of_idle_ratio(star_flux: float | None, exposure_ratio: float) -> None:
+    """Given the `scaled_star_flux`, which is all that the ratio acts on."""
+    if star_flux is None and exposure_ratio != 1:
+        warn(
+            "exposure_ratio is ignored, since the star's flux is unknown. Give star_flux "
+            "(--star-flux), or a PSF that is not normalised."
+        )

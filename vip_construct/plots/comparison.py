@@ -10,7 +10,9 @@ from matplotlib.figure import Figure
 
 from ..adi import construct_adi
 from ..core.calling import with_defaults
-from ..studies.contrast import Rival, measure_contrast, measure_contrasts
+from ..studies.algorithm import Rival
+from ..studies.comparison import compare_algorithms
+from ..studies.contrast import measure_contrast
 from .curves import plot_contrast
 
 
@@ -19,7 +21,7 @@ def compare_contrast(
     angle_list: Any,
     fwhm: Any,
     *,
-    rivals: Mapping[str, Rival] | None = None,
+    rivals: Mapping[str, Rival | None] | None = None,
     construct_options: Mapping[str, Any] | None = None,
     **settings: Any,
 ) -> tuple[QTable, Figure]:
@@ -33,8 +35,8 @@ def compare_contrast(
     fwhm : float or array, shape (channels,)
         Pixels.
     rivals : dict, optional
-        From a label to (function, options). By default annular PCA, tuned and filtered at each
-        separation as in the report of `reduce_files`, under the label "pca_annular".
+        From a label to (function, options). By default VIP's ``pca_annular``, tuned and filtered
+        at each separation, under that label. None in place of a pair stands for that too.
     construct_options : dict, optional
         For `construct_adi`.
     **settings
@@ -43,8 +45,10 @@ def compare_contrast(
     Returns
     -------
     table : astropy.table.QTable
-        As from `measure_contrast`, with ``algorithm``, and ``gain``: that row's limit over
-        ConStruct's, so above 1 where ConStruct sees fainter.
+        As from `measure_contrast`, with ``algorithm``; ``gain``, which is that row's limit over
+        ConStruct's, so above 1 where ConStruct sees fainter; and its 1-sigma ``gain_error``.
+        ``meta["algorithms"]`` has each label's ``mean_gain`` (geometric, over the separations),
+        ``mean_gain_error``, ``settings``, and ConStruct's ``weights_sha256`` or PCA's ``tuning``.
     figure : matplotlib.figure.Figure
     """
     if misplaced := {"algo", "algo_options"} & set(settings):
@@ -58,7 +62,5 @@ def compare_contrast(
     settings = with_defaults(measure_contrast, settings)
     del settings["algo"], settings["algo_options"]
     algorithms = {"ConStruct": (construct_adi, construct_options), **compared}
-    table = measure_contrasts(cube, angle_list, fwhm, algorithms, **settings)
-    limits = table["flux"].value.reshape(len(compared) + 1, -1)
-    table["gain"] = (limits / limits[0]).ravel()
+    table = compare_algorithms(cube, angle_list, fwhm, algorithms, **settings)
     return table, plot_contrast(table)

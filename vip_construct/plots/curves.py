@@ -3,16 +3,18 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
 
 from .canvas import literal, new_figure
 
 _MOST_NAMED = 20  # curves in a legend
+_LINEAR_GAINS = 5  # beyond this, one poor algorithm would flatten the rest
 
 
 def _limit_axes(axes: Axes, sigma: float, quantity: str) -> None:
@@ -43,8 +45,61 @@ def _draw_candidates(axes: Axes, table: Any, unit: str, quantity: str) -> None:
             axes.annotate(str(number), (x, y), (5, 3), textcoords="offset points", color=color)
 
 
+def legend_name(label: str, record: Mapping[str, Any]) -> str:
+    """A table's label for an algorithm, with the method and network that its `record` names."""
+    if "tuning" in record:
+        return f"{label} (VIP, tuned)"
+    settings = record.get("settings", {})
+    if "weights_sha256" not in record:
+        return label
+    method, model = settings["method"], settings.get("model", settings["method"])
+    network = "no network" if model == "none" else PurePath(model.partition("#")[0]).name
+    plain = label in (method, model, record["function"])
+    return f"{'ConStruct' if plain else label} ({method}{f', {network}' * (model != method)})"
+
+
+def _curves(table: Any, quantity: str) -> list[tuple[str, Any, str]]:
+    """Each curve's label, its rows in order, and the prefix of their columns."""
+    table, records = table[np.argsort(table["separation_px"])], table.meta.get("algorithms", {})
+    if "algorithm" in table.colnames:
+        labels = np.asarray(table["algorithm"])
+        names = [name for name in dict.fromkeys([*records, *labels]) if name in labels]
+        return [(legend_name(n, records.get(n, {})), table[labels == n], "") for n in names]
+    name = "".join(legend_name(*item) for item in records.items())
+    if "method" in table.meta:
+        name = f"ConStruct ({table.meta['method']})"
+    if f"pca_{quantity}" in table.colnames:
+        return [(name or "ConStruct", table, ""), ("Tuned PCA", table, "pca_")]
+    return [(name, table, "")]
+
+
+def _draw_gains(axes: Axes, curves: list[tuple[str, Any, str]], unit: str) -> None:
+    """In the curves' colours. That of the algorithm which they are over is a line at 1."""
+    for index, (name, rows, _) in enumerate(curves):
+        gain, error = rows["gain"].value, rows["gain_error"].value
+        record = rows.meta.get("algorithms", {}).get(rows["algorithm"][0], {})
+        if not np.nan_to_num(error).any():
+            axes.axhline(1, color=f"C{index}", linewidth=1)
+            continue
+        label = (
+            f"{literal(name)}: {record['mean_gain']:.2f} ± {record['mean_gain_error']:.2f}"
+            if record
+            else None
+        )
+        place, gain = rows[f"separation_{unit}"].value, np.where(gain < np.inf, gain, np.nan)
+        axes.errorbar(place, gain, error, marker=".", capsize=2, color=f"C{index}", label=label)
+    axes.set_ylabel(f"Limit over that of\n{literal(curves[0][0])}")
+    if axes.get_ylim()[1] > _LINEAR_GAINS:
+        axes.set_yscale("log")
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        axes.yaxis.set(major_formatter="{x:g}", minor_formatter=NullFormatter())
+    axes.grid(alpha=0.3)
+    if axes.get_legend_handles_labels()[0]:
+        axes.legend(title="Mean gain", fontsize="small", title_fontsize="small")
+
+
 def plot_contrast(table: Any, *, details: bool = False, candidates: Any = None) -> Figure:
-    """Detection limits against separation, with their 1-sigma bands.
+    """Detection limits against separation, with their 1-sigma bands, and a comparison's gains.
 
     Parameters
     ----------
@@ -61,18 +116,12 @@ def plot_contrast(table: Any, *, details: bool = False, candidates: Any = None) 
     """
     unit = "arcsec" if "separation_arcsec" in table.colnames else "px"
     quantity = "contrast" if "contrast" in table.colnames else "flux"
-    curves = [("", table, "")]  # label, rows, and the prefix of their columns
-    if "algorithm" in table.colnames:
-        names = np.asarray(table["algorithm"])
-        curves = [(name, table[names == name], "") for name in dict.fromkeys(names)]
-    elif f"pca_{quantity}" in table.colnames:
-        curves = [("ConStruct", table, ""), ("Tuned PCA", table, "pca_")]
-    figure = new_figure(7, 5.6 if details else 4.2)
-    ratios = [3, 1] if details else [1]
+    curves, compared = _curves(table, quantity), {"algorithm", "gain_error"} <= {*table.colnames}
+    ratios = [3.0] + [1.0] * details + [1.6] * compared
+    figure = new_figure(7, 1.4 * sum(ratios))
     panels = figure.subplots(len(ratios), sharex=True, squeeze=False, height_ratios=ratios)[:, 0]
     axes, marker = panels[0], "" if "injected_flux" in table.colnames and len(table) > 1 else "."
     for name, rows, prefix in curves:
-        rows = rows[np.argsort(rows["separation_px"])]
         separation, limit = rows[f"separation_{unit}"].value, rows[prefix + quantity].value
         (line,) = axes.plot(separation, limit, marker=marker, label=literal(name))
         color = line.get_color()
@@ -87,6 +136,8 @@ def plot_contrast(table: Any, *, details: bool = False, candidates: Any = None) 
             panels[1].plot(separation, rows[f"{prefix}throughput"], marker=marker, color=color)
     if candidates is not None:
         _draw_candidates(axes, candidates, unit, quantity)
+    if compared:
+        _draw_gains(panels[-1], curves, unit)
     _limit_axes(axes, table.meta.get("sigma", 5), quantity)
     if details:
         panels[1].set(ylabel="Throughput", ylim=(0, max(1.2, panels[1].get_ylim()[1])))

@@ -32,7 +32,7 @@ def _limit(value: float, quantity: str) -> str:
 
 
 def render(page: str, **values: Any) -> str:
-    """The page "reduction" or "survey" as text."""
+    """The page "reduction", "comparison" or "survey" as text."""
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader(__name__, ""),
         autoescape=True,

@@ -1,30 +1,27 @@
-"""The one baseline that ConStruct is shown beside: PCA, tuned and filtered at each separation."""
+"""The reports' baseline: our own quick PCA, tuned and filtered at each separation."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
-from scipy import ndimage
 
-from ..core.aperture import aperture_sums
-from ..core.geometry import central, embed, largest_radius, radii, rotation_span
+from ..core.geometry import central, largest_radius, rotation_span
 from ..core.rings import GOLDEN_ANGLE, circles, polar_points, sample
 from .injection_setup import Channels, InjectionSetup
 from .pca import DELTA_ROT, PCAVariant, pca_frames, spectral_pca_frames
+from .tuned import FILTERS, RANKS, Setting, TunedPCA, best_choice, by_variant, filtered
 
-_RANKS = (1, 2, 4, 8, 15, 30)
 _ANNULUS = 3.0  # FWHM
-_FILTERS = ("aperture", "Gaussian", "band-pass")
 _TURNS = 2  # fake planets at each separation
 _BRIGHTNESS = 3.0  # of those planets, over the noise: near the limit, where it matters
 _MARGIN = 4.0  # FWHM reduced beyond the last separation, so that no filter meets the edge
 
 DESCRIPTION = (
     "PCA, tuned and filtered at each separation. Fake planets choose the most sensitive of: "
-    f"{_RANKS[0]} to {_RANKS[-1]} components; the full frame or annuli {_ANNULUS:g} FWHM wide; a "
+    f"{RANKS[0]} to {RANKS[-1]} components; the full frame or annuli {_ANNULUS:g} FWHM wide; a "
     f"library of all frames, of the reference frames, or of those and the frames that have rotated "
     f"by {DELTA_ROT:g} FWHM; and an aperture, a Gaussian or a band-pass filter. It is tuned on the "
     "noise that it is measured in, which favours it."
@@ -35,81 +32,26 @@ WITH_SDI = (
 )
 
 
-class PCAMaps(NamedTuple):
-    """The frame (y, x), and the filtered map to search, in which a planet has its own flux."""
-
-    frame: np.ndarray
-    detection: np.ndarray
-
-
-@dataclass(frozen=True)
-class Choice:
-    """The best settings at one separation."""
-
-    radius: float  # px
-    variant: PCAVariant
-    rank: int
-    filter: str
-    response: float  # of the filtered frame to a planet of flux 1
-
-
-def _filtered(frame: np.ndarray, fwhm: float, name: str) -> np.ndarray:
-    if name == "aperture":
-        return aperture_sums(frame, fwhm)
-    narrow = ndimage.gaussian_filter(frame, 0.5 * fwhm / 2.355)
-    wide = 0 if name == "Gaussian" else ndimage.gaussian_filter(frame, fwhm / 2.355)
-    return np.asarray(narrow - wide)
-
-
 def _frames(
+    fwhm: float,
+    channels: Channels | None,
+    half: int,
     cube: np.ndarray,
     angles: np.ndarray,
     reference: Any,
-    fwhm: float,
-    channels: Channels | None,
-    settings: Iterable[tuple[PCAVariant, int]],
-    half: int,
-) -> Iterator[tuple[tuple[PCAVariant, int], np.ndarray]]:
-    """Each distinct setting, with its frame of side ``2 * half + 1``."""
-    wanted = sorted(set(settings))
+    settings: Iterable[Setting],
+) -> Iterator[tuple[Setting, np.ndarray]]:
+    """See `tuned.Frames`. Their side is ``2 * half + 1``."""
     cube = central(cube, half)
     if reference is not None:
         reference = [central(r, half) for r in reference] if channels else central(reference, half)
-    for variant in dict.fromkeys(variant for variant, _ in wanted):
-        ranks = [rank for other, rank in wanted if other == variant]
+    for variant, ranks in by_variant(settings).items():
         given = (cube, angles, reference, fwhm, variant, ranks)
         frames = spectral_pca_frames(*given, channels) if channels else pca_frames(*given)
         yield from zip([(variant, rank) for rank in ranks], frames, strict=True)
 
 
-@dataclass(frozen=True, eq=False)
-class TunedPCA:
-    """A reduction with VIP's calling convention. Between its separations it blends settings."""
-
-    choices: tuple[Choice, ...]  # outwards
-    fwhm: float
-    half: int  # of the square that is reduced
-    channels: Channels | None
-
-    def __call__(self, cube: np.ndarray, angle_list: np.ndarray, cube_ref: Any = None) -> PCAMaps:
-        """Reduce finite frames (n, y, x) or (channels, n, y, x)."""
-        settings = [(choice.variant, choice.rank) for choice in self.choices]
-        distance, knots = radii((2 * self.half + 1,) * 2), [c.radius for c in self.choices]
-        images = np.zeros((2, *distance.shape))
-        data = (cube, angle_list, cube_ref, self.fwhm, self.channels)
-        for setting, frame in _frames(*data, settings, self.half):
-            for name in _FILTERS:
-                used = np.array(
-                    [(c.variant, c.rank, c.filter) == (*setting, name) for c in self.choices], float
-                )
-                if used.any():
-                    scales = np.interp(distance, knots, used / [c.response for c in self.choices])
-                    images[0] += np.interp(distance, knots, used) * frame
-                    images[1] += scales * _filtered(frame, self.fwhm, name)
-        return PCAMaps(*embed(images * (distance <= self.half), cube.shape))
-
-
-def _grid(angles: np.ndarray, n_references: int, n_scaled: int) -> list[tuple[PCAVariant, int]]:
+def _grid(angles: np.ndarray, n_references: int, n_scaled: int) -> list[Setting]:
     """The settings that the sequence allows. `n_scaled` counts the channels, if there is SDI."""
     turns, n_spectral = rotation_span(angles) > 0, n_scaled * len(angles)
     # The most components worth trying: with all of them, nothing is left of "all" frames.
@@ -125,46 +67,24 @@ def _grid(angles: np.ndarray, n_references: int, n_scaled: int) -> list[tuple[PC
         (PCAVariant(library, width, sdi), rank)
         for (library, sdi), most in libraries.items()
         for width in ((_ANNULUS,) if library == "rotated" else (_ANNULUS, np.inf))
-        for rank in sorted({min(rank, int(most)) for rank in _RANKS} - {0})
+        for rank in sorted({min(rank, int(most)) for rank in RANKS} - {0})
     ]
-
-
-def _best(
-    radii: Sequence[float],
-    grid: list[tuple[PCAVariant, int]],
-    noise: np.ndarray,
-    response: np.ndarray,
-) -> tuple[Choice, ...]:
-    """From noise and response of shape (settings, filters, radii)."""
-    merit = np.divide(response, noise, out=np.zeros(noise.shape), where=noise > 0)
-    choices = []
-    for ring in np.argsort(radii):
-        setting, kind = np.unravel_index(merit[..., ring].argmax(), merit.shape[:2])
-        if merit[setting, kind, ring] > 0:
-            gain = float(response[setting, kind, ring])
-            choices.append(Choice(float(radii[ring]), *grid[setting], _FILTERS[kind], gain))
-    if not choices:
-        raise ValueError("PCA recovers no fake planet in this sequence.")
-    return tuple(choices)
 
 
 def tune_baseline(setup: InjectionSetup) -> TunedPCA:
     """At each of the set-up's separations, the settings with the best response over noise."""
-    fwhm, angles, channels = setup.fwhm, setup.angles, setup.channels
-    zoom = 1 if channels is None or channels.scales is None else channels.scales.max()
+    fwhm, angles, zoom = setup.fwhm, setup.angles, setup.zoom
     half = min(largest_radius(setup.cube.shape), int(zoom * setup.radii.max() + _MARGIN * fwhm))
-    n_references = 0 if setup.reference is None else len(setup.reference)
-    if channels and n_references:
-        n_references = max(map(len, setup.reference))
-    grid = _grid(angles, n_references, len(setup.cube) * (zoom > 1))
+    frames = functools.partial(_frames, fwhm, setup.channels, half)
+    grid = _grid(angles, setup.n_references, len(setup.cube) * (zoom > 1))
     if not grid:
         raise ValueError("PCA needs field rotation, reference frames as cube_ref, or scale_list.")
 
     def reduced(cube: np.ndarray) -> Iterator[tuple[int, list[np.ndarray]]]:
-        for setting, frame in _frames(cube, angles, setup.reference, fwhm, channels, grid, half):
-            yield grid.index(setting), [_filtered(frame, fwhm, name) for name in _FILTERS]
+        for setting, frame in frames(cube, angles, setup.reference, grid):
+            yield grid.index(setting), [filtered(frame, fwhm, name) for name in FILTERS]
 
-    rings = np.zeros((len(grid), len(_FILTERS), len(setup.radii), 360))
+    rings = np.zeros((len(grid), len(FILTERS), len(setup.radii), 360))
     for index, images in reduced(setup.cube):
         rings[index] = [sample(image, circles(setup.radii, 360)) for image in images]
     noise, response = np.std(rings, axis=-1, where=setup.free), np.zeros(rings.shape[:-1])
@@ -178,4 +98,10 @@ def tune_baseline(setup: InjectionSetup) -> TunedPCA:
             found = [sample(image, polar_points(setup.radii, thetas)) for image in images]
             gained = found - empty[index]
             response[index] += gained / np.where(fluxes > 0, fluxes, np.inf) / _TURNS
-    return TunedPCA(_best(setup.radii.tolist(), grid, noise, response), fwhm, half, channels)
+    choices = [
+        best_choice(float(setup.radii[ring]), grid, noise[..., ring], response[..., ring])
+        for ring in np.argsort(setup.radii)
+    ]
+    if not any(choices):
+        raise ValueError("PCA recovers no fake planet in this sequence.")
+    return TunedPCA(tuple(filter(None, choices)), fwhm, half, frames)

@@ -9,7 +9,7 @@ import numpy as np
 from astropy import units
 from astropy.table import QTable
 
-from ..core.checks import as_plate_scale, check_number
+from ..core.checks import as_plate_scale, check_number, warn
 
 _MAG_PER_FRACTION = 2.5 / np.log(10)
 
@@ -50,6 +50,8 @@ class Calibration:
         scale = as_plate_scale(plate_scale)
         if scale is None and (plate_scale_error != 0 or distortion_error != 0):
             raise ValueError("plate_scale_error and distortion_error need plate_scale.")
+        if star_flux is None and star_flux_error != 0:
+            warn("star_flux_error is ignored, since the star's flux is unknown (star_flux).")
         return cls(
             scale,
             None if star_flux is None else check_number("star_flux", star_flux, 1e-300),

@@ -4,23 +4,24 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from importlib import metadata
 from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.table import QTable, vstack
 
+from .._version import __version__
 from ..adi import construct_adi
 from ..core import checks
 from ..files.atomic import PathLike
-from ..inputs.point_source import scaled_star_flux
-from .algorithm import Algorithm
-from .baseline import tune_baseline
-from .injection import Limits, measure_limits
+from ..inputs.point_source import scaled_star_flux, warn_of_idle_ratio
+from .algorithm import Algorithm, Rival
+from .annular import tune_annular, tuning_calls
+from .injection import Limits, count_reductions, empty_rings, measure_limits
 from .injection_setup import InjectionSetup, injection_setup
-from .study import Study
-
-Rival = tuple[Callable[..., Any], Mapping[str, Any] | None]
+from .record import record_of
+from .study import Checkpoint, Study
 
 
 def separations(radii: np.ndarray, plate_scale: float | None) -> QTable:
@@ -60,6 +61,15 @@ def _star_flux(setup: InjectionSetup, given: Any, psf: Any, ratio: float) -> flo
     return scaled_star_flux(given, stars, setup.channels.fwhms[live], ratio, setup.cube)
 
 
+def _algorithms(
+    setup: InjectionSetup, given: Mapping[str, Rival | None], scale_list: Any, spectrum: Any
+) -> dict[str, Algorithm]:
+    """Those that need no tuning, with the set-up's data among their options."""
+    spectral = {"fwhm": setup.channels.fwhms, "spectrum": spectrum} if setup.channels else {}
+    data = (setup.fwhm, setup.psf, setup.reference, scale_list)
+    return {name: Algorithm.of(*rival, *data, **spectral) for name, rival in given.items() if rival}
+
+
 def measure_contrasts(
     cube: Any,
     angle_list: Any,
@@ -67,18 +77,18 @@ def measure_contrasts(
     algorithms: Mapping[str, Rival | None],
     *,
     star_flux: Any,
-    exposure_ratio: float,
+    exposure_ratio: float = 1.0,
     plate_scale: Any,
     n_azimuths: int,
-    sigma: float,
-    small_sample: bool,
+    sigma: float = 5.0,
+    small_sample: bool = True,
     quick: bool,
-    checkpoint: PathLike | None,
+    checkpoint: Checkpoint,
     client: Any,
     verbose: bool,
     **scene: Any,
-) -> QTable:
-    """`measure_contrast` for named (function, options) pairs. None stands for tuned PCA.
+) -> tuple[QTable, dict[str, Limits]]:
+    """`measure_contrast` for named (function, options) pairs. None is tuned ``pca_annular``.
 
     `scene` holds the keywords of `injection_setup`.
     """
@@ -90,6 +100,7 @@ def measure_contrasts(
         scene["cube_ref"] = ours.get("cube_ref")
     setup = injection_setup(cube, angle_list, fwhm, **scene)
     star = _star_flux(setup, star_flux, scene["psf"], exposure_ratio)
+    warn_of_idle_ratio(star, exposure_ratio)
     scale = checks.as_plate_scale(plate_scale)
     n_azimuths = checks.check_count("n_azimuths", n_azimuths, 2, 360)
     sigma, quick = checks.check_number("sigma", sigma, 1, 10), checks.check_flag("quick", quick)
@@ -98,16 +109,23 @@ def measure_contrasts(
         rival and Algorithm.of(*rival, setup.fwhm).is_construct for rival in algorithms.values()
     ):
         setup = setup.for_pca()  # for all of them, so that they get the same frames
-    methods, spectral = {}, {}
-    if setup.channels is not None:
-        spectral = {"fwhm": setup.channels.fwhms, "spectrum": scene["spectrum"]}
-    for name, rival in algorithms.items():
-        function, options = rival or (tune_baseline(setup), None)
-        given = (setup.fwhm, setup.psf, setup.reference, scene["scale_list"])
-        methods[name] = Algorithm.of(function, options, *given, **spectral)
-    setup = replace(setup, algorithms=methods)
-    study = Study(setup, checkpoint, client, verbose)
-    limits = measure_limits(setup, study, n_azimuths, sigma, small_sample, quick)
+    methods = _algorithms(setup, algorithms, scene["scale_list"], scene["spectrum"])
+    records = {name: record_of(algorithm, setup) for name, algorithm in methods.items()}
+    setup, tuned = replace(setup, algorithms=methods), len(methods) < len(algorithms)
+    total = count_reductions(setup, len(algorithms), n_azimuths, quick)
+    total += len(setup.radii) * tuning_calls(setup) if tuned else 0
+    # The number of threads changes no result, so it does not tell one study from another.
+    plain = {name: replace(a, options={**a.options, "nproc": 1}) for name, a in methods.items()}
+    study = Study(replace(setup, algorithms=plain), checkpoint, client, verbose)
+    study.shared = setup
+    with study.progress(total):
+        if tuned:  # after the others have had their chance to fail
+            study.map("Noise", empty_rings, [(name,) for name in methods])
+            pca = Algorithm(tune_annular(setup, study), {"cube_ref": setup.reference})
+            setup = replace(setup, algorithms={name: methods.get(name, pca) for name in algorithms})
+            study.shared = setup
+            records = {name: records.get(name) or record_of(pca, setup) for name in algorithms}
+        limits = measure_limits(setup, study, n_azimuths, sigma, small_sample, quick)
 
     if star is not None and star < min(limit.flux.min() for limit in limits.values()):
         checks.warn(
@@ -121,8 +139,12 @@ def measure_contrasts(
         tables[-1].add_column(name, name="algorithm", index=0)
         add_limits(tables[-1], limit, passed, star)
     combined = vstack(tables)
-    combined.meta.update(sigma=sigma, small_sample=bool(small_sample), fwhm=setup.fwhm)
-    return combined
+    combined.meta.update(
+        sigma=sigma, small_sample=bool(small_sample), fwhm=setup.fwhm, n_azimuths=n_azimuths,
+        quick=quick, vip_construct_version=__version__, vip_version=metadata.version("vip-hci"),
+        algorithms=records,
+    )  # fmt: skip
+    return combined, limits
 
 
 def measure_contrast(
@@ -152,8 +174,9 @@ def measure_contrast(
 ) -> QTable:
     """The paper's contrast curve.
 
-    Planets are injected over a grid of azimuths and fluxes with the angles reversed. At each
-    radius a line is fitted to S/N against flux, and gives the flux that reaches the threshold.
+    VIP's ``cube_inject_companions`` adds planets over a grid of azimuths and fluxes, with the
+    angles reversed. At each radius a line is fitted to S/N against flux, and gives the flux that
+    reaches the threshold.
 
     Parameters
     ----------
@@ -193,7 +216,7 @@ def measure_contrast(
         Known sources in the derotated frame: masked, or subtracted if they have a flux.
         With little or no rotation, reversed angles do not hide a source, so list them all.
     checkpoint : path, optional
-        Each finished reduction is kept there, and the same call resumes from it.
+        Finished reductions are kept there, and the same call resumes from it.
     client : distributed.Client, optional
         Run the reductions on a Dask cluster.
     verbose : bool
@@ -212,10 +235,11 @@ def measure_contrast(
         standard deviations over azimuth. Half of the planets at these limits reach the threshold,
         and 95% of those at ``contrast_95``, ``delta_mag_95`` or ``flux_95``. ``throughput`` is
         the share of such a planet's aperture flux that the frame keeps, and ``transmission``
-        the share that the coronagraph was taken to pass.
+        the share that the coronagraph was taken to pass. Its ``meta`` has ``vip_version``, and
+        under ``algorithms`` the function's ``settings`` and ConStruct's ``weights_sha256``.
     """
     algorithms = {getattr(algo, "__name__", "algo"): (algo, algo_options)}
-    table = measure_contrasts(
+    table, _ = measure_contrasts(
         cube, angle_list, fwhm, algorithms, cube_ref=cube_ref, transmission=transmission, psf=psf,
         radii=radii, companions=companions, star_flux=star_flux, exposure_ratio=exposure_ratio,
         plate_scale=plate_scale, n_azimuths=n_azimuths, sigma=sigma, small_sample=small_sample,

@@ -5,18 +5,21 @@ from __future__ import annotations
 import contextlib
 import itertools
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import special
 
-from ..core.rings import GOLDEN_ANGLE, circles, polar_points, sample
+from ..core.rings import GOLDEN_ANGLE, circles, polar_points
 from ..methods.memory import remembered
+from .gain import speckle_influence
 from .injection_setup import InjectionSetup
 from .study import Study
 
 COMPLETENESS = 0.95
 _RADIAL_GAP = 2.9  # FWHM between planets that share a cube
 _FLUX_STEPS = (0.7, 1.0, 1.4)  # of the expected limit
+_WIDEST_STEP = 2.0  # between the fluxes that bracket the limits of unlike algorithms
 _LEAST_SLOPE = 0.2  # of the mean over azimuths: one lost planet must not make a limit infinite
 Planets = tuple[tuple[float, float, float], ...]
 
@@ -30,14 +33,14 @@ class Limits:
     complete: np.ndarray  # the flux at which `COMPLETENESS` of them are
     throughput: np.ndarray  # of the frame, in an aperture, for planets at the limit
     threshold: np.ndarray  # the S/N that it stands for
+    influence: np.ndarray | None = None  # (radii, 360): see `gain`
 
 
 def empty_rings(setup: InjectionSetup, name: str) -> np.ndarray:
     """The statistic and the aperture flux without fake planets, shape (2, radii, 360)."""
-    algorithm = setup.algorithms[name]
+    algorithm, places = setup.algorithms[name], circles(setup.radii, 360)
     with remembered(setup, name) if algorithm.is_construct else contextlib.nullcontext():
-        images = algorithm.images(setup.cube.copy(), setup.angles.copy(), setup.fwhm)
-    return np.array([sample(image, circles(setup.radii, 360)) for image in images])
+        return algorithm.at(places, setup.cube.copy(), setup.angles.copy(), setup.fwhm, False)
 
 
 def at_planets(setup: InjectionSetup, name: str, planets: Planets) -> np.ndarray:
@@ -47,8 +50,7 @@ def at_planets(setup: InjectionSetup, name: str, planets: Planets) -> np.ndarray
     # Another function may do anything to the frames before or after it calls ours.
     shared = remembered(setup, name, places, lambda: empty_rings(setup, name))
     with shared if algorithm.is_construct else contextlib.nullcontext():
-        images = algorithm.images(cube, setup.angles.copy(), setup.fwhm, repeat=True)
-    return np.array([sample(image, places) for image in images])
+        return algorithm.at(places, cube, setup.angles.copy(), setup.fwhm, True)
 
 
 def _apart(radii: np.ndarray, fwhm: float) -> list[list[int]]:
@@ -64,25 +66,27 @@ def _apart(radii: np.ndarray, fwhm: float) -> list[list[int]]:
 
 
 def _inject(
-    setup: InjectionSetup,
-    study: Study,
-    title: str,
-    name: str,
-    thetas: np.ndarray,
-    fluxes: np.ndarray,
+    setup: InjectionSetup, study: Study, title: str, thetas: np.ndarray, fluxes: np.ndarray
 ) -> np.ndarray:
-    """`at_planets` of `thetas` (radii, n) and `fluxes` (radii, k): shape (2, radii, k, n)."""
+    """`at_planets` of `thetas` (radii, n) and each algorithm's `fluxes` (algorithms, radii, k).
 
-    def planet(ring: int, step: int, turn: int) -> tuple[float, float, float]:
-        flux = float(f"{fluxes[ring, step]:.4g}")  # rounded, since it names a checkpoint's task
-        return float(setup.radii[ring]), float(thetas[ring, turn]), flux
+    Its shape is (algorithms, 2, radii, k, n). The algorithms take turns, so that the pace is even.
+    """
+    names, groups = list(setup.algorithms), _apart(setup.radii, setup.fwhm)
 
-    groups = _apart(setup.radii, setup.fwhm)
-    plan = list(itertools.product(groups, range(fluxes.shape[1]), range(thetas.shape[1])))
-    tasks = [(name, tuple(planet(i, step, turn) for i in group)) for group, step, turn in plan]
-    found = np.empty((2, *fluxes.shape, thetas.shape[1]))
-    for (group, step, turn), values in zip(plan, study.map(title, at_planets, tasks), strict=True):
-        found[:, group, step, turn] = values
+    def task(turn: int, step: int, group: list[int], index: int) -> tuple[str, Planets]:
+        # The flux is rounded, since it names a checkpoint's task.
+        return names[index], tuple(
+            (float(setup.radii[i]), float(thetas[i, turn]), float(f"{fluxes[index, i, step]:.4g}"))
+            for i in group
+        )
+
+    n_turns, n_steps = thetas.shape[1], fluxes.shape[2]
+    plan = list(itertools.product(range(n_turns), range(n_steps), groups, range(len(names))))
+    results = study.map(title, at_planets, [task(*each) for each in plan])
+    found = np.empty((len(names), 2, *fluxes.shape[1:], n_turns))
+    for (turn, step, group, index), values in zip(plan, results, strict=True):
+        found[index][:, group, step, turn] = values
     return found
 
 
@@ -109,7 +113,8 @@ def thresholds(setup: InjectionSetup, sigma: float) -> np.ndarray:
 def _shared_fluxes(expected: np.ndarray) -> np.ndarray:
     """Fluxes (radii, steps) that bracket every algorithm's expected limit."""
     low, high = _FLUX_STEPS[0] * expected.min(axis=0), _FLUX_STEPS[-1] * expected.max(axis=0)
-    return np.geomspace(low, high, len(_FLUX_STEPS) + (len(expected) > 1), axis=1)
+    needed = 1 + int(np.ceil(np.median(np.log(high / low)) / np.log(_WIDEST_STEP)))
+    return np.geomspace(low, high, max(len(_FLUX_STEPS), needed), axis=1)
 
 
 def _lines(fluxes: np.ndarray, snrs: np.ndarray, expected: float) -> np.ndarray:
@@ -131,6 +136,44 @@ def _limit(
     return limit, limit * needed.std(), limit * np.quantile(needed, COMPLETENESS)
 
 
+def _planet_influence(
+    slopes: np.ndarray, intercepts: np.ndarray, limit: float, threshold: float
+) -> np.ndarray:
+    """Each planet's part in the error of the log limit, from the S/N that it lacks there."""
+    count = len(slopes)
+    lacking = threshold - intercepts - slopes * limit
+    return np.asarray(lacking / (slopes.mean() * limit) / np.sqrt(count * (count - 1)))
+
+
+def count_reductions(setup: InjectionSetup, n_algorithms: int, n_azimuths: int, quick: bool) -> int:
+    """Those that `measure_limits` makes, unless the algorithms' limits are far apart."""
+    steps = 1 if quick else len(_FLUX_STEPS)
+    cubes = len(_apart(setup.radii, setup.fwhm)) * (_n_pilots(quick) + steps * n_azimuths)
+    return n_algorithms * (1 + cubes)
+
+
+def _n_pilots(quick: bool) -> int:
+    return 1 if quick else 2
+
+
+def _expected_limits(
+    setup: InjectionSetup,
+    study: Study,
+    empties: np.ndarray,
+    thetas: np.ndarray,
+    threshold: np.ndarray,
+    noises: np.ndarray,
+    quick: bool,
+) -> np.ndarray:
+    """Rough limits (algorithms, radii), from a planet at `thetas` (radii, 1)."""
+    fluxes = threshold * np.std(empties[:, 1], axis=-1, where=setup.free)
+    beneath = np.take_along_axis(empties[:, 0], thetas[None], 2)[..., 0]
+    for _ in range(_n_pilots(quick)):
+        gained = _inject(setup, study, "Pilot", thetas, fluxes[..., None])[:, 0, :, 0, 0] - beneath
+        fluxes = fluxes / np.clip(gained / (threshold * noises), 0.03, None)
+    return np.asarray(fluxes)
+
+
 def measure_limits(
     setup: InjectionSetup,
     study: Study,
@@ -142,45 +185,44 @@ def measure_limits(
     """Each algorithm's limits, from planets at the same places. A pilot finds the fluxes to try.
 
     The paper fits a line through three fluxes. When `quick`, each algorithm's planets go in at
-    its own expected limit alone, and the line runs through the reduction without them.
+    its own expected limit alone, and the line runs through the reduction without them. Either
+    way the speckle under a planet is subtracted, since over the whole ring such speckles cancel.
     """
     others = _others(setup)
     threshold = thresholds(setup, sigma) if small_sample else np.full(len(others), sigma)
     thetas, names = azimuths(setup.free, n_azimuths, np.arange(len(others))), list(setup.algorithms)
-    empties = study.map("Noise", empty_rings, [(name,) for name in names])
-    noises, expected = [], []
-    for name, (rings, sums) in zip(names, empties, strict=True):
-        noise = np.std(rings, axis=1, where=setup.free) * np.sqrt((others + 1) / others)
+    empties = np.array(study.map("Noise", empty_rings, [(name,) for name in names]))
+    noises = np.std(empties[:, 0], axis=-1, where=setup.free) * np.sqrt((others + 1) / others)
+    for name, noise in zip(names, noises, strict=True):
         if not (noise > 0).all():
             raise ValueError(
                 f"{name} returns no data at {setup.radii[~(noise > 0)].round(1).tolist()} px. "
                 "Choose other radii."
             )
-        noises.append(noise * np.sqrt(1 + 1 / others) if small_sample else noise)
-        flux = threshold * np.std(sums, axis=1, where=setup.free)
-        for _ in range(1 if quick else 2):
-            pilot = _inject(setup, study, f"Pilot, {name}", name, thetas[:, :1], flux[:, None])
-            gained = pilot[0, :, 0, 0] - np.take_along_axis(rings, thetas[:, :1], 1)[:, 0]
-            flux = flux / np.clip(gained / (threshold * noises[-1]), 0.03, None)
-        expected.append(flux)
+    noises *= np.sqrt(1 + 1 / others) if small_sample else 1
+    expected = _expected_limits(setup, study, empties, thetas[:, :1], threshold, noises, quick)
+    fluxes = expected[..., None] if quick else np.array([_shared_fluxes(expected)] * len(names))
+    gained = _inject(setup, study, "Planets", thetas, fluxes)
+    gained -= np.take_along_axis(empties, thetas[None, None], 3)[:, :, :, None]
 
-    limits = {}
-    for name, empty, noise, guess in zip(names, empties, noises, expected, strict=True):
-        fluxes = guess[:, None] if quick else _shared_fluxes(np.array(expected))
-        found = _inject(setup, study, f"Planets, {name}", name, thetas, fluxes)
-        beneath = np.take_along_axis(empty, thetas[None], 2)
-        responses = (found - beneath[:, :, None]) / fluxes[..., None]
-        levels, rows = np.mean(empty[0], axis=1, where=setup.free), []
-        for i, (level, scale) in enumerate(zip(levels, noise, strict=True)):
-            if quick:
-                slopes, intercepts = responses[0, i, 0] / scale, np.zeros(1)
-            else:
-                slopes, intercepts = _lines(fluxes[i], (found[0, i] - level) / scale, guess[i])
-            ring = (empty[0, i, setup.free[i]] - level) / scale
-            nearest = np.abs(np.log(fluxes[i] / guess[i])).argmin()
-            rows.append(
-                (*_limit(slopes, intercepts, ring, threshold[i]), responses[1, i, nearest].mean())
-            )
-        flux, spread, complete, throughput = np.transpose(rows)
-        limits[name] = Limits(flux, spread, complete, throughput, threshold)
-    return limits
+    def measured(index: int, i: int) -> tuple[Any, ...]:
+        """Of one algorithm in one ring: the fields of `Limits`."""
+        tried, guess, free = fluxes[index, i], expected[index, i], setup.free[i]
+        snrs, ring = gained[index, 0, i] / noises[index, i], empties[index, 0, i] / noises[index, i]
+        slopes, intercepts = (snrs[0] / tried, 0 * snrs[0]) if quick else _lines(tried, snrs, guess)
+        limit, *spreads = _limit(slopes, intercepts, ring[free] - ring[free].mean(), threshold[i])
+        nearest, influence = np.abs(np.log(tried / guess)).argmin(), np.zeros(len(ring))
+        if 0 < limit < np.inf:
+            # Where the S/N levels off with flux, more noise costs more than its share.
+            leverage = threshold[i] / (slopes.mean() * limit)
+            influence = leverage * speckle_influence(ring, free, setup.radii[i], setup.fwhm)
+            planets = _planet_influence(slopes, intercepts, limit, threshold[i])
+            np.add.at(influence, thetas[i], planets)
+        throughput = gained[index, 1, i, nearest].mean() / tried[nearest]
+        return limit, *spreads, throughput, threshold[i], influence
+
+    rows = ([measured(index, i) for i in range(len(others))] for index in range(len(names)))
+    return {
+        name: Limits(*map(np.array, zip(*row, strict=True)))
+        for name, row in zip(names, rows, strict=True)
+    }

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -23,6 +23,7 @@ from ..inputs.point_source import as_psfs, star_template
 from ..inputs.sequence import as_references, checked_sequence, without_gaps
 from ..inputs.transparency import level_frames
 from .algorithm import Algorithm
+from .vip_injection import vip_source_cube
 
 _LEAST_COVERAGE = 0.9  # of a track: lone bad pixels pass, and the field's edge does not
 _LEAST_RING = 0.5  # with less of a ring on the detector, its limit would mislead
@@ -54,6 +55,8 @@ class InjectionSetup:
     # For each radius, the whole degrees that have data and no known companion.
     free: np.ndarray = field(default_factory=lambda: np.zeros((0, 360), bool))
     algorithms: dict[str, Algorithm] = field(default_factory=dict)
+    # Studies paint with VIP. A report does not, since VIP takes longer to load than it to run.
+    paint: Callable[..., np.ndarray] = source_cube
 
     @classmethod
     def of(cls, job: Job, cube: Any, cube_ref: Any) -> InjectionSetup:
@@ -74,6 +77,19 @@ class InjectionSetup:
         channels = Channels(fwhms[live], None if job.scales is None else job.scales[live], spectrum)
         curve = None if curve is None else curve[[0, *(1 + live)]]
         return cls(frames, angles, references or None, psfs, fwhm, curve, channels)
+
+    @property
+    def n_references(self) -> int:
+        """In the channel that has the most."""
+        if self.reference is None:
+            return 0
+        return max(map(len, self.reference)) if self.channels else len(self.reference)
+
+    @property
+    def zoom(self) -> float:
+        """The greatest of the scales for SDI, or 1."""
+        scales = None if self.channels is None else self.channels.scales
+        return 1.0 if scales is None else float(scales.max())
 
     def at(self, radii: np.ndarray) -> InjectionSetup:
         """With those of the `radii` that lie mostly on data."""
@@ -107,7 +123,7 @@ class InjectionSetup:
                 flux = flux[index] if np.ndim(flux) else flux * spectrum[index]
                 own.append((radius, theta, flux * share))
             shown = frames.any(axis=(1, 2), keepdims=True)  # a blank frame must stay so
-            frames += source_cube(frames.shape, self.angles, psfs[index], own) * shown
+            frames += self.paint(frames.shape, self.angles, psfs[index], own) * shown
         return cube
 
     def without(self, sources: Iterable[tuple[float, float, Any]]) -> InjectionSetup:
@@ -142,7 +158,7 @@ def every_fwhm(first: float, last: float, fwhm: float) -> np.ndarray:
     return np.arange(first, last + 1e-6, fwhm)
 
 
-def _radii(radii: Any, shape: tuple[int, ...], fwhm: float) -> np.ndarray:
+def _radii(radii: Any, shape: tuple[int, ...], fwhm: float, area: tuple[Any, Any]) -> np.ndarray:
     outer = largest_radius(shape) - fwhm
     if radii is not None:
         return np.array(
@@ -153,7 +169,13 @@ def _radii(radii: Any, shape: tuple[int, ...], fwhm: float) -> np.ndarray:
             f"cube's frames must be at least {6 * fwhm + 1:.0f} px wide for a contrast curve, got "
             f"{shape[-2:]}."
         )
-    return every_fwhm(2 * fwhm, outer, fwhm)
+    first, last = max(2 * fwhm, (area[0] or 0) + fwhm), min(outer, (area[1] or np.inf) - fwhm)
+    if first > last:
+        raise ValueError(
+            "radius_int and radius_out leave no ring that is a FWHM from both and 2 FWHM from the "
+            "star. Widen them, or give radii."
+        )
+    return every_fwhm(first, last, fwhm)
 
 
 def _true_setup(cube: Any, angle_list: Any, fwhm: Any, psf: Any, **data: Any) -> InjectionSetup:
@@ -175,14 +197,27 @@ def _true_setup(cube: Any, angle_list: Any, fwhm: Any, psf: Any, **data: Any) ->
 
 
 def injection_setup(
-    cube: Any, angle_list: Any, fwhm: Any, *, radii: Any, companions: Any, **data: Any
+    cube: Any,
+    angle_list: Any,
+    fwhm: Any,
+    *,
+    radii: Any,
+    companions: Any,
+    sources: Iterable[tuple[float, float, Any]] = (),
+    radius_int: float | None = None,
+    radius_out: float | None = None,
+    **data: Any,
 ) -> InjectionSetup:
-    """Check arguments of `measure_contrast`, deal with companions, and reverse the angles."""
-    setup = _true_setup(cube, angle_list, fwhm, **data)
+    """Check arguments of `measure_contrast`, deal with companions, and reverse the angles.
+
+    `sources` are further companions to subtract, which may have a flux for each channel. The
+    default radii lie between `radius_int` and `radius_out`.
+    """
+    setup = replace(_true_setup(cube, angle_list, fwhm, **data), paint=vip_source_cube)
     shape, fwhm = setup.cube.shape, setup.fwhm
-    asked = _radii(radii, shape, fwhm)
+    asked = _radii(radii, shape, fwhm, (radius_int, radius_out))
     known = checks.as_positions("companions", companions, shape, (2, 3))
-    setup = setup.without([(row[0], row[1], row[2]) for row in known if len(row) == 3])
+    setup = setup.without([*sources, *((r[0], r[1], r[2]) for r in known if len(r) == 3)])
     setup = replace(setup, radii=asked).reversed()
     rings, free = setup.radii, setup.free
     if len(rings) < (1 if radii is None else len(asked)):

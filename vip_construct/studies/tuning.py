@@ -12,7 +12,7 @@ from astropy.table import QTable
 
 from ..adi import checked_job, construct_adi
 from ..core import checks
-from ..core.geometry import central, embed, radii, to_polar
+from ..core.geometry import embed, to_polar
 from ..core.sequence import ADISequence
 from ..files.atomic import PathLike
 from ..inputs.observation import prepare
@@ -22,11 +22,13 @@ from ..methods.protocol import ignore
 from ..methods.sector.method import Sector
 from ..methods.sector.predict import layout_for
 from ..sky.sources import model_sources
+from .annular import annulus_frames
 from .snr import source_snr
 from .study import Study
 from .tuning_grid import Target, checked_grid, checked_target, score_table
 
 PAPER_ALPHAS = tuple(np.logspace(-3, 3, 15).tolist())
+_MASK_RADII, _SECTOR_SIZES = (4, 5, 6, 7), (16, 24, 32, 40)  # the paper's too
 
 
 def _sector_scores(
@@ -68,8 +70,8 @@ def tune_construct(
     injections: Sequence[Sequence[float]] | None = None,
     method: str = "sector",
     alphas: Sequence[float] = PAPER_ALPHAS,
-    mask_radii: Sequence[float] = (4, 5, 6, 7),
-    sector_sizes: Sequence[float] = (16, 24, 32, 40),
+    mask_radii: Sequence[float] = _MASK_RADII,
+    sector_sizes: Sequence[float] = _SECTOR_SIZES,
     psf: Any = None,
     model: Any = None,
     stride: int | None = None,
@@ -115,6 +117,11 @@ def tune_construct(
     checked_job(target.cube, target.angles, fwhm=target.fwhm, method=method, **target.options)
     alphas, indices = checked_grid("alphas", alphas, 1e-8), range(len(target.positions))
     if method == "dense":
+        if (tuple(np.ravel(mask_radii)), tuple(np.ravel(sector_sizes))) != (
+            _MASK_RADII,
+            _SECTOR_SIZES,
+        ):
+            checks.warn("mask_radii and sector_sizes are ignored: they belong to method='sector'.")
         scores = Study(target, checkpoint, client, verbose).map(
             "Tuning", _dense_scores, [(a,) for a in alphas]
         )
@@ -135,26 +142,16 @@ def tune_construct(
 
 
 def _pca_scores(target: Target, source: int, asize: float, ncomps: tuple[int, ...]) -> np.ndarray:
-    from vip_hci.psfsub import pca_annular
-
     x, y = target.positions[source]
     inner = max(round(to_polar(target.cube.shape, x, y)[0] - asize / 2), 0)
     half = inner + int(asize) + 1  # one annulus, with the source in its middle
     try:
-        frames = pca_annular(
-            central(target.cube, half),
-            target.angles,
-            fwhm=target.fwhm,
-            radius_int=inner,
-            asize=int(asize),
-            ncomp=list(ncomps),
-            verbose=False,
-            **target.options,
-        )
+        squares = annulus_frames(
+            target.cube, target.angles, None, half, fwhm=target.fwhm, radius_int=inner,
+            asize=int(asize), ncomp=list(ncomps), **target.options,
+        )  # fmt: skip
     except RuntimeError as error:
         raise ValueError(f"pca_annular failed ({error}) Lower delta_rot.") from None
-    distance = radii((2 * half + 1,) * 2)
-    squares = np.reshape(frames, (-1, *distance.shape)) * (distance <= half)
     frames = embed(squares, target.cube.shape)
     return np.array([source_snr(frame, x, y, target.fwhm) for frame in frames])
 

@@ -12,9 +12,9 @@ from astropy.table import QTable
 
 from ..core import checks
 from ..core.geometry import largest_radius, to_polar, to_xy
-from ..core.psf import source_cube
 from ..core.sequence import ADISequence
 from ..inputs.point_source import as_psfs
+from .vip_injection import vip_source_cube
 
 _MARGIN = 4.0  # px of ring, beyond the aperture, that the paper's S/N needs
 SCORES = ("snr", "snr_paper")
@@ -52,7 +52,7 @@ def checked_target(
         planets = [tuple(checks.as_vector("each of injections", row, 3, "field")) for row in given]
         sources = [to_xy(frames.shape, radius, theta) for radius, theta, _ in planets]
         angles, template = -angles, as_psfs(psf, np.array([fwhm]))[0]
-        frames = frames + source_cube(frames.shape, angles, template, planets)
+        frames = frames + vip_source_cube(frames.shape, angles, template, planets)
     positions = [(x, y) for x, y in checks.as_positions("sources", sources, frames.shape)]
     outer = largest_radius(frames.shape) - fwhm / 2
     for x, y in positions:

@@ -12,13 +12,16 @@ from ..files.atomic import PathLike
 from ..learning.simulation.sequences import simulate_sequence
 from ..pipeline import reduce_to_maps
 from ..plots import plot_maps
+from ..studies.annular import tune_annular
 from ..studies.candidates import find_candidates
 from ..studies.snr import value_at
+from ..studies.study import Study
 from .limits import Baseline, limit_setup
 from .output import Output
-from .reduction import image_cards, significant
+from .reduction import image_cards, significant_sources
 
 _PLANET = (16.0, 50.0, 4e-4)  # radius px, theta deg, contrast
+_FRAMES = 24  # few, since the time of pca_annular grows as their cube
 
 
 def run_demo(
@@ -36,20 +39,25 @@ def run_demo(
     Returns
     -------
     dict
-        The planet's S/N, as `Maps.snr` defines it, for "ConStruct" and for "pca_annular", which
-        is tuned and filtered.
+        The planet's S/N, as `Maps.snr` defines it, for "ConStruct" and for VIP's "pca_annular",
+        which is tuned and filtered at each separation.
     """
     names = ("cube", "angles", "psf", "construct", "pca")
     output = Output(out, [*(f"{name}.fits" for name in names), "comparison.png"], overwrite)
-    sequence = simulate_sequence(2026, rotation=60, planets=[_PLANET])
+    sequence = simulate_sequence(2026, n_frames=_FRAMES, rotation=60, planets=[_PLANET])
     fwhm = sequence.fwhm
     job = checked_job(sequence.cube, sequence.angles, fwhm=fwhm, psf=sequence.psf)
     maps = reduce_to_maps(job, verbose)
-    found = [(r["x"].value, r["y"].value, r["flux"]) for r in significant(find_candidates(maps))]
-    pca_frame, pca_snr, filtered = Baseline.tuned(limit_setup(sequence, job), found).images()
+    found = significant_sources(find_candidates(maps))
+    pca = Baseline.tuned(
+        limit_setup(sequence, job),
+        found,
+        lambda rings: tune_annular(rings, Study(rings, None, None, verbose)),
+    )
+    pca_frame, pca_snr, filtered = pca.images()
     star = np.asarray(sequence.psf) * np.asarray(sequence.star_flux)
     arrays = sequence.cube, sequence.angles, star, maps.frame, pca_frame
-    panels: dict[str, Any] = {"ConStruct": maps, "Tuned PCA": (filtered, pca_snr)}
+    panels: dict[str, Any] = {"ConStruct": maps, "pca_annular, tuned": (filtered, pca_snr)}
     figure = plot_maps(panels, fwhm, sequence.companions, sequence.plate_scale)
     with output:
         for name, array in zip(names, arrays, strict=True):

@@ -16,11 +16,12 @@ from ..core.geometry import central, embed, largest_radius, radii
 from ..core.sequence import ADISequence
 from ..inputs.job import Job
 from ..maps.maps import Maps
-from ..studies.baseline import TunedPCA, tune_baseline
+from ..studies.baseline import tune_baseline
 from ..studies.contrast import add_limits, separations
 from ..studies.curve import SIGMA, STEP, FluxMaps, smooth_limits
 from ..studies.injection_setup import InjectionSetup, every_fwhm
 from ..studies.snr import snr_and_error
+from ..studies.tuned import TunedPCA
 
 Sources = Sequence[tuple[float, float, Any]]  # x, y, and a flux or one for each channel
 _FIRST = 1.5  # FWHM: closer in, a ring has too few resolution elements to show its noise
@@ -46,7 +47,12 @@ class Baseline:
     inside: np.ndarray  # beyond the detector's edge there is only what was filled in
 
     @classmethod
-    def tuned(cls, setup: InjectionSetup, sources: Sources) -> Baseline:
+    def tuned(
+        cls,
+        setup: InjectionSetup,
+        sources: Sources,
+        tune: Callable[[InjectionSetup], TunedPCA] = tune_baseline,
+    ) -> Baseline:
         """Tuned at the first radius and at every whole FWHM from the second."""
         shape = setup.cube.shape
         seen = np.isfinite(setup.cube).reshape(-1, *shape[-2:]).any(axis=0)
@@ -55,7 +61,7 @@ class Baseline:
             whole = setup.for_pca()
         empty = whole.without(sources)
         rings = empty.at(np.r_[setup.radii[0], setup.radii[1::2]])
-        return cls(tune_baseline(rings), whole, empty, embed(inside, shape))
+        return cls(tune(rings), whole, empty, embed(inside, shape))
 
     def __call__(self, cube: np.ndarray) -> FluxMaps:
         """The maps of the sequence, or of one like it."""
@@ -119,5 +125,5 @@ def measure_sequence(
                 table[f"pca_{name}"] = theirs[name]
         table["gain"] = theirs["flux"] / table["flux"]
     table["injected_flux"], table["recovered_flux"], table["recovered_snr"] = check
-    table.meta.update(sigma=SIGMA, small_sample=True, fwhm=setup.fwhm)
+    table.meta.update(sigma=SIGMA, small_sample=True, fwhm=setup.fwhm, method=maps.method)
     return table

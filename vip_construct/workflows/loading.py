@@ -16,14 +16,15 @@ from ..core.encircled_energy import encircled_energy
 from ..core.geometry import central
 from ..core.resources import check_memory
 from ..core.sequence import ADISequence
-from ..files.angles import read_angles
+from ..files.angles import read_angles, read_scales
 from ..files.arrays import Header, read_frames
 from ..files.atomic import PathLike
 from ..files.cards import header_fwhm, header_plate_scale, is_ours, sequence_facts
 from ..files.streams import split_name
-from ..files.wavelengths import read_wavelengths
+from ..files.transmission import read_transmission
+from ..files.wavelengths import read_spectrum, read_wavelengths
 from ..inputs.fwhm import channel_fwhms, psf_fwhms, speckle_fwhm
-from ..inputs.point_source import as_psfs, psf_fluxes, scaled_star_flux
+from ..inputs.point_source import as_psfs, psf_fluxes, scaled_star_flux, warn_of_idle_ratio
 from ..inputs.quick_look import QuickLook
 from ..inputs.sequence import as_references
 
@@ -295,6 +296,7 @@ def load_sequence(
     if spectrum is not None:
         flux = flux or float(spectrum.mean())
         spectrum = spectrum * flux / spectrum.mean() if frames.ndim == 4 else None
+    warn_of_idle_ratio(flux, ratio)
     facts = sequence_facts(header if date is None else header | {"DATE-OBS": date, "TIME-OBS": ""})
     facts["north_up"] |= angle_offset is not None
     star = image if frames.ndim == 3 else None
@@ -312,3 +314,27 @@ def load_sequence(
         encircled_energy=None if star is None else encircled_energy(star, width),
         **facts,
     )
+
+
+def load_for_reduction(
+    cube: PathLike,
+    angles: PathLike,
+    *,
+    scale_list: PathLike | None,
+    spectrum: PathLike | None,
+    transmission: PathLike | None,
+    **reading: Any,
+) -> tuple[ADISequence, dict[str, Any]]:
+    """`load_sequence`, and those arguments of `construct_adi` that describe the data."""
+    sequence = load_sequence(cube, angles, **reading)
+    data: dict[str, Any] = dict.fromkeys(("scale_list", "spectrum", "transmission"))
+    data |= {"fwhm": sequence.fwhm, "psf": sequence.psf, "cube_ref": sequence.reference}
+    if scale_list is not None:
+        data["scale_list"] = read_scales(scale_list, len(sequence.cube))
+    elif sequence.wavelengths is not None and sequence.cube.ndim == 4:
+        data["scale_list"] = sequence.wavelengths.max() / sequence.wavelengths
+    if spectrum is not None:
+        data["spectrum"] = read_spectrum(spectrum, sequence)
+    if transmission is not None:
+        data["transmission"] = read_transmission(transmission, sequence.plate_scale)
+    return sequence, data

@@ -10,7 +10,7 @@ from astropy import units
 from astropy.coordinates import Distance
 from astropy.table import QTable
 
-from ..core.checks import check_number
+from ..core.checks import check_number, warn
 from ..core.sequence import ADISequence
 from ..core.words import listed
 from ..files.atomic import PathLike
@@ -42,6 +42,8 @@ class Host:
     def checked(cls, sequence: ADISequence, isochrones: PathLike | None, **star: float) -> Host:
         """From `star_numbers`. A distance may come alone."""
         if isochrones is None and {*star} <= {"distance"}:
+            if star and sequence.plate_scale is None:
+                warn("distance is ignored, since separations in au also need --plate-scale.")
             return cls(star.get("distance"))
         given = star | {"isochrones": isochrones, "star_flux": sequence.star_flux}
         missing = [

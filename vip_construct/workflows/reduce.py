@@ -18,35 +18,35 @@ from ..core import checks
 from ..core.calling import taken_by
 from ..core.geometry import rotation_span
 from ..core.sequence import ADISequence
-from ..files.angles import read_scales
 from ..files.arrays import write_fits
 from ..files.atomic import PathLike, write_table, write_text
 from ..files.orbitize import write_orbitize
 from ..files.sharing import shared_path, shared_text
 from ..files.streams import split_name
-from ..files.transmission import read_transmission
-from ..files.wavelengths import read_spectrum
 from ..inputs.job import Job
 from ..pipeline import reduce_to_maps
 from ..studies.calibration import Calibration
 from ..studies.candidates import find_candidates
 from ..studies.vetting import vet
+from ..usage import OF_RESIDUALS
 from .limits import Baseline, limit_setup, measure_sequence
-from .loading import load_sequence
+from .loading import load_for_reduction, load_sequence
 from .output import Output
 from .physical import Host, in_physical_units, star_numbers
 from .reduction import (
     ERRORS,
+    PSF_NAMES,
     Reduction,
     command_line,
     header_cards,
     image_cards,
     leading,
     significant,
+    significant_sources,
     used_settings,
 )
 from .report import FIGURES, caveats, pca_description, reduction_page
-from .spectra import SPECTRA_FILES, source_spectra, write_spectra
+from .spectra import SPECTRA_FILES, source_spectra, with_spectra, write_spectra
 
 _MAPS = ("frame", "snr", "detection", "flux", "flux_error")
 _IMAGES = ("image", "image_error")  # with `extended`
@@ -61,11 +61,6 @@ _MOST_VETTED, _LEAST_VETTED = 6, 3  # probable noise is vetted only to make up t
 _SMALL_CUBE = 2**28  # bytes: its residuals are kept for the vetting, which saves a reduction
 # What each part costs, in reductions, for the progress bar.
 _REDUCTIONS = {"maps": 2, "pca": 2, "contrast": 4, "vetting": 3, "report": 2}
-_PSF_NAMES = {
-    "given": "the unsaturated PSF",
-    "star": "the star's own image",
-    "airy": "an Airy pattern",
-}
 
 
 @contextlib.contextmanager
@@ -110,13 +105,13 @@ def _compute(
         maps.residuals = maps.derotated = None
     candidates = find_candidates(maps, threshold, **asdict(calibration))
     candidates["north_up"] = np.full(len(candidates), sequence.north_up)
-    sources = [(row["x"].value, row["y"].value, row["flux"]) for row in significant(candidates)]
-    planet = _PSF_NAMES[job.channels[len(job.channels) // 2].psf.origin]
+    sources = significant_sources(candidates)
+    planet = PSF_NAMES[job.channels[len(job.channels) // 2].psf.origin]
     result = Reduction(sequence, maps, None, candidates, None, planet=planet)
     if len(job.channels) > 1:
         with _optional("The spectra could not be extracted."):
             spectra = source_spectra(sequence, maps, sources, calibration.star_flux_error)
-            sources = [(s.meta["x"], s.meta["y"], np.nan_to_num(s["flux"].value)) for s in spectra]
+            sources = with_spectra(spectra)
             result = replace(result, spectra=spectra)
     setup, pca = limit_setup(sequence, job) if wanted["pca"] or wanted["contrast"] else None, None
     has_library = rotation_span(job.angles) > 0 or sequence.reference is not None or job.joint
@@ -146,7 +141,9 @@ def _compute(
 
 
 def _write(output: Output, result: Reduction, settings: dict[str, Any], command: str) -> None:
-    sequence, cards = result.sequence, header_cards(settings, command)
+    sequence, unused = result.sequence, dict.fromkeys(settings.keys() & OF_RESIDUALS)
+    if settings["method"] == "dense":  # the sky is fitted by the default method's source model
+        del unused["method"]
     for name in _MAPS + _IMAGES * settings["extended"]:
         image, step = getattr(result.maps, name), result.maps.resolution
         step = 1 if name in ("frame", *_IMAGES) else step
@@ -157,9 +154,11 @@ def _write(output: Output, result: Reduction, settings: dict[str, Any], command:
             own["COMMENT"] = "The whole sky, disks included. Do not measure noise in it."
         elif name not in ("frame", *_IMAGES):
             own["EXTENDED"] = False
-        write_fits(output / f"{name}.fits", image, cards | own)
+        is_sky = name in _IMAGES or (name == "frame" and settings["extended"])
+        used = settings | (unused if is_sky else {})
+        write_fits(output / f"{name}.fits", image, header_cards(used, command) | own)
     if result.pca_frame is not None:
-        own = {"MAP": "pca_annular", "METHOD": "PCA", "VERSION": __version__, "COMMAND": command}
+        own = {"MAP": "tuned_pca", "METHOD": "PCA", "VERSION": __version__, "COMMAND": command}
         own |= image_cards(sequence, result.pca_frame.shape) | {
             "COMMENT": pca_description(settings)
         }
@@ -255,16 +254,17 @@ def reduce_files(
     wanted = {"pca": pca, "contrast": contrast, "vetting": vetting}
     skipped = {name: False for name in wanted if not wanted[name]}
     command = command_line(
-        given | skipped | {"threshold": threshold, "out": shared_path(out, base)}
+        "reduce", given | skipped | {"threshold": threshold, "out": shared_path(out, base)}
     )
     inputs = [split_name(path)[0] for path in files.values() if isinstance(path, str | os.PathLike)]
     output = Output(out, RESULTS, overwrite, inputs)
     threshold = checks.check_number("threshold", threshold, 1)
     with checks.noted_warnings() as notes:
         reading = {name: options.pop(name) for name in taken_by(load_sequence, options)}
-        sequence = load_sequence(
-            cube, angles, cube_ref=cube_ref, wavelengths=wavelengths, **reading
-        )
+        sequence, data = load_for_reduction(
+            cube, angles, cube_ref=cube_ref, wavelengths=wavelengths, scale_list=scale_list,
+            spectrum=spectrum, transmission=transmission, **reading,
+        )  # fmt: skip
         host = Host.checked(sequence, isochrones, **star)
         calibration = Calibration.checked(
             sequence.plate_scale,
@@ -272,15 +272,7 @@ def reduce_files(
             distortion_error=sequence.distortion_error if sequence.plate_scale else 0,
             **{name: options.pop(name) for name in ERRORS if name in options},
         )
-        options |= {"fwhm": sequence.fwhm, "psf": sequence.psf, "cube_ref": sequence.reference}
-        if scale_list is not None:
-            options["scale_list"] = read_scales(scale_list, len(sequence.cube))
-        elif sequence.wavelengths is not None and sequence.cube.ndim == 4:
-            options["scale_list"] = sequence.wavelengths.max() / sequence.wavelengths
-        if spectrum is not None:
-            options["spectrum"] = read_spectrum(spectrum, sequence)
-        if transmission is not None:
-            options["transmission"] = read_transmission(transmission, sequence.plate_scale)
+        options |= data
         job = checked_job(sequence.cube, sequence.angles, **options)
         cost = sum(count for part, count in _REDUCTIONS.items() if wanted.get(part, True))
         with _bar(cost, verbose) as advance:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,10 +16,14 @@ from ..files.cards import sequence_cards, wcs_cards
 from ..files.orbitize import modified_julian_date
 from ..inputs.job import Job
 from ..maps.maps import Maps
-from ..pipeline import method_for, restores
 from ..studies.vetting import Vetting
+from ..usage import method_settings
 
-_OF_SETTINGS = ("resolution", "collapse", "collapse_ifs", "imlib", "interpolation", "extended")
+PSF_NAMES = {
+    "given": "the unsaturated PSF",
+    "star": "the star's own image",
+    "airy": "an Airy pattern",
+}
 _FILES = (
     "cube", "angles", "psf", "cube_ref", "scale_list", "wavelengths", "spectrum", "transmission",
 )  # fmt: skip
@@ -99,23 +103,31 @@ def significant(candidates: QTable) -> QTable:
     return candidates[candidates["significant"]]
 
 
+def significant_sources(candidates: QTable) -> Sequence[tuple[float, float, Any]]:
+    """Their x, y and flux, to subtract them with."""
+    return [(row["x"].value, row["y"].value, row["flux"]) for row in significant(candidates)]
+
+
 def leading(candidates: QTable) -> QTable:
     """The candidates with the significant ones first, each group by S/N."""
     return candidates[np.argsort(~np.asarray(candidates["significant"]), kind="stable")]
 
 
-def command_line(arguments: Mapping[str, Any]) -> str:
+def command_line(command: str, arguments: Mapping[str, Any]) -> str:
     """The command line that does what the call did."""
-    words = ["vip-construct", "reduce", str(arguments["cube"]), str(arguments["angles"])]
+    words = ["vip-construct", command, str(arguments["cube"]), str(arguments["angles"])]
     for name, value in arguments.items():
         if name in ("cube", "angles"):
             continue
         flag = name.replace("_", "-")
         if name == "center" and isinstance(value, str):
             words.append("--find-center")
+        elif name == "companions" and value is not None:
+            rows = [word for row in value for word in ("--companion", *map(str, row))]
+            words += rows or ["--no-companion"]
         elif isinstance(value, bool):
             words.append(f"--{flag}" if value else f"--no-{flag}")
-        elif isinstance(value, list | tuple):
+        elif isinstance(value, list | tuple | np.ndarray):
             words += [f"--{flag}", *map(str, value)]
         elif str(value).startswith("-"):
             words.append(f"--{flag}={value}")
@@ -125,29 +137,31 @@ def command_line(arguments: Mapping[str, Any]) -> str:
 
 
 def used_settings(job: Job, sequence: ADISequence, given: Mapping[str, Any]) -> dict[str, Any]:
-    """Every setting as it was used, defaults filled in."""
-    settings = {
-        "version": __version__,
-        "name": sequence.name,
-        "method": job.settings.method,
-        "model": given.get("model") or job.settings.method,
-        **method_for(job).describe(),
+    """Every setting as it was used, defaults filled in. The method's unused ones are None."""
+    facts = {
         "fwhm": sequence.fwhm,
         "sdi": True if job.joint and job.scales is not None else None,
-        "restore": restores(job),
-        "radius_int": job.radius_int,
-        "radius_out": job.radius_out,
-        **{name: getattr(job.settings, name) for name in _OF_SETTINGS},
+        "resolution": job.settings.resolution,
+        "extended": job.settings.extended,
         **{name: given.get(name) for name in (*_FILES, "center", "angle_offset", *ERRORS)},
         **{name: given.get(name) for name in _OF_STAR},
         "plate_scale": sequence.plate_scale,
         "star_flux": sequence.star_flux,
     }
-    return {name: value for name, value in settings.items() if value is not None}
+    if sequence.star_flux is None:
+        del facts["star_flux_error"]
+    if sequence.plate_scale is None and facts["isochrones"] is None:
+        del facts["distance"]
+    return {
+        "version": __version__,
+        "name": sequence.name,
+        **method_settings(job, given.get("model")),
+        **{name: value for name, value in facts.items() if value is not None},
+    }
 
 
 def header_cards(settings: Mapping[str, Any], command: str) -> dict[str, Any]:
-    """The settings under keywords of at most eight letters."""
+    """The settings under keywords of at most eight letters. None is a card with no value."""
     cards = {_KEYWORDS.get(name, name.upper()): value for name, value in settings.items()}
     return cards | {"COMMAND": command}
 

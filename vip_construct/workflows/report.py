@@ -23,12 +23,12 @@ from ..report import render
 from ..studies.baseline import DESCRIPTION, WITH_SDI
 from ..studies.candidates import MOST_EXPECTED
 from ..studies.masses import Completeness
-from .reduction import Reduction, leading
+from .reduction import PSF_NAMES, Reduction, leading
 
 FIGURES = ("maps", "image", "candidates", "spectra", "contrast", "completeness", "weights")
 _MOST_LISTED = 20  # of each kind of candidate, and of the limits' separations
 _MOST_SPECTRA = 6
-_REFERENCES = (
+REFERENCES = (
     "Christiaens, V., et al. 2023, Journal of Open Source Software, 8, 4774",
     "Gomez Gonzalez, C. A., et al. 2017, AJ, 154, 7",
     "Mawet, D., et al. 2014, ApJ, 792, 97",
@@ -39,11 +39,9 @@ _METHODS = {
     "pixel from their surroundings, and corrects the prediction by ridge regression along time.",
     "sector": "As in the paper, a U-Net predicts the speckles behind a mask in each sector, and "
     "ridge regression along time corrects the prediction.",
+    "none": "We ran the paper's recipe with no network: in each sector, ridge regression along "
+    "time alone predicts the speckles behind a mask from their surroundings.",
 }
-_JOINT = (
-    "Its dense method, which differs from the paper's, aligns the speckles of all channels and "
-    "models their covariance across wavelength and time together."
-)
 _ERRORS = {
     "center_error": "the star's position ({:g} px)",
     "plate_scale_error": "the plate scale ({:g} arcsec/px)",
@@ -52,7 +50,8 @@ _ERRORS = {
 }
 
 
-def _rows(table: QTable) -> list[dict[str, Any]]:
+def table_rows(table: QTable) -> list[dict[str, Any]]:
+    """Plain values by column, for a page."""
     columns = [table[name].value.tolist() for name in table.colnames]
     return [dict(zip(table.colnames, row, strict=True)) for row in zip(*columns, strict=True)]
 
@@ -114,19 +113,26 @@ def _summary(result: Reduction) -> str:
     return ", ".join(facts) + "."
 
 
-def caveats(sequence: ADISequence, job: Job, planet: str, has_sources: bool) -> tuple[str, ...]:
-    """A sentence for each missing input that changes what the numbers mean."""
-    exportable = has_sources and sequence.north_up and sequence.plate_scale is not None
+def limit_caveats(sequence: ADISequence, planet: str, transmission: bool) -> list[str]:
+    """A sentence for each missing input that changes what fluxes and limits mean."""
     sentences = {
         f"No PSF was given (--psf), so {planet} stands for a planet in the fluxes and the "
         "limits.": sequence.psf is None,
         "No transmission curve was given (--transmission), so fluxes and limits are not corrected "
-        "for a coronagraph's mask.": job.transmission is None,
+        "for a coronagraph's mask.": not transmission,
         "The star's flux is unknown (--star-flux), so there are fluxes in the cube's units but no "
         "magnitudes.": sequence.star_flux is None,
         "The plate scale is unknown (--plate-scale), so separations are in pixels.": (
             sequence.plate_scale is None
         ),
+    }
+    return [sentence for sentence, holds in sentences.items() if holds]
+
+
+def caveats(sequence: ADISequence, job: Job, planet: str, has_sources: bool) -> tuple[str, ...]:
+    """A sentence for each missing input that changes what the numbers mean."""
+    exportable = has_sources and sequence.north_up and sequence.plate_scale is not None
+    sentences = {
         "North is unknown (--angle-offset, 0 if the angles turn north up), so position angles "
         "and offsets are those of the image.": not sequence.north_up,
         "The wavelengths are unknown (--wavelengths), so spectra go by channel"
@@ -140,35 +146,62 @@ def caveats(sequence: ADISequence, job: Job, planet: str, has_sources: bool) -> 
             has_sources and rotation_span(sequence.angles) == 0 and job.scales is None
         ),
     }
-    return tuple(sentence for sentence, holds in sentences.items() if holds)
+    shared = limit_caveats(sequence, planet, job.transmission is not None)
+    return (*shared, *(sentence for sentence, holds in sentences.items() if holds))
 
 
-def _reduction(sequence: ADISequence, settings: Mapping[str, Any], planet: str) -> list[str]:
-    span, count = rotation_span(sequence.angles), len(sequence.angles)
-    data, modes = counted(count, "frame"), ["ADI"] * (span > 0)
+def data_sentence(sequence: ADISequence) -> str:
+    """What was reduced."""
+    span, data = rotation_span(sequence.angles), counted(len(sequence.angles), "frame")
     if sequence.cube.ndim == 4:
         data += f" in {counted(len(sequence.cube), 'channel')}"
     if span > 0:
         data += f" over {span:.1f}° of field rotation"
     if sequence.reference is not None:
         data += f", and {counted(sequence.reference.shape[-3], 'reference frame')}"
-        modes.append("RDI")
-    modes += ["SDI"] * ("sdi" in settings)
+    return f"The data are {data}."
+
+
+def method_sentences(settings: Mapping[str, Any], joint: bool, aligned: bool) -> list[str]:
+    """How ConStruct subtracted the speckles, given whether the channels were reduced together."""
+    method = "none" if settings.get("model") == "none" else settings["method"]
+    together = "aligns the speckles of all channels and " * aligned
+    together += "models the covariance of the channels across wavelength and time together."
+    if not joint:
+        sentences = [_METHODS[method]]
+    elif method == "dense":
+        sentences = [f"Its dense method, which differs from the paper's, {together}"]
+    else:
+        sentences = [_METHODS[method], f"A second stage {together}"]
+    if settings["restore"]:
+        sentences.append(
+            f"To avoid self-subtraction, signal above about {6 if joint else 4}σ was removed while "
+            "the speckles were modelled, and then put back."
+        )
+    return sentences
+
+
+def _reduction(result: Reduction, settings: Mapping[str, Any]) -> list[str]:
+    sequence, aligned = result.sequence, "sdi" in settings
+    modes = ["ADI"] * (rotation_span(sequence.angles) > 0)
+    modes += ["RDI"] * (sequence.reference is not None) + ["SDI"] * aligned
+    joint = aligned or ("spectrum" in settings and len(sequence.cube) > 1)
+    has_unet = settings["method"] == "sector" and settings["model"] != "none"
+    from_map = result.planet == PSF_NAMES["airy"] and sequence.cube.ndim == 3
+    fitted = "places" if from_map else "fluxes and places"
     return [
-        f"The data are {data}.",
+        data_sentence(sequence),
         f"We subtracted the speckles by {listed(modes or ['ADI'])} with vip-construct "
         f"{settings['version']}, an independent "
         "implementation of ConStruct (Wolf et al. 2023) for VIP (Gomez Gonzalez et al. 2017; "
         "Christiaens et al. 2023).",
-        _JOINT
-        if "sdi" in settings and settings["method"] == "dense"
-        else _METHODS[settings["method"]],
-        "To avoid self-subtraction, signal above about 4σ was removed while the speckles were "
-        "modelled, and then put back." * settings["restore"],
+        *method_sentences(settings, joint, aligned),
+        f"The network shapes the maps and the limits, but the {fitted} of candidates above S/N 4 "
+        "are fitted without it." * has_unet,
         "The image shown is its estimate of the whole sky, extended emission included."
         * bool(settings["extended"]),
         f"Fluxes are in an aperture one FWHM ({sequence.fwhm:.2f} px) across, for a point source "
-        f"shaped like {planet}, and "
+        f"shaped like {result.planet}, and "
         f"are {'not ' * ('transmission' not in settings)}corrected for a coronagraph's "
         "transmission.",
         "The S/N is the t statistic of Mawet et al. (2014) on the detection map. A peak is "
@@ -187,8 +220,8 @@ def _error_budget(sequence: ADISequence, settings: Mapping[str, Any]) -> str:
 
 
 def _methods(result: Reduction, settings: Mapping[str, Any]) -> str:
-    """The paragraph, which cites `_REFERENCES`."""
-    sentences = _reduction(result.sequence, settings, result.planet)
+    """The paragraph, which cites `REFERENCES`."""
+    sentences = _reduction(result, settings)
     if result.candidates["significant"].any():
         sentences.append(_error_budget(result.sequence, settings))
     if result.contrast is not None:
@@ -223,9 +256,9 @@ def reduction_page(
     command: str,
 ) -> tuple[str, dict[str, bytes]]:
     """The HTML, and each of its `FIGURES` as a PDF."""
-    rows = _rows(leading(result.candidates))
+    rows = table_rows(leading(result.candidates))
     figures, curve = _figures(result, rows, settings["extended"]), result.contrast
-    limits = [] if curve is None else _rows(curve[:: -(-len(curve) // _MOST_LISTED)])
+    limits = [] if curve is None else table_rows(curve[:: -(-len(curve) // _MOST_LISTED)])
     gains = [] if curve is None or "gain" not in curve.colnames else curve["gain"].value
     gains = np.array([gain for gain in gains if 0 < gain < np.inf])
     reversed_ = result.vetting and result.vetting.maps.get("Reversed angles")
@@ -252,7 +285,7 @@ def reduction_page(
         check=_check(curve),
         n_spectra=len(result.spectra),
         methods=_methods(result, settings),
-        references=_REFERENCES,
+        references=REFERENCES,
         command=command,
         settings=settings,
     )

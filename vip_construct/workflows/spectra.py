@@ -54,3 +54,8 @@ def write_spectra(output: Output, spectra: Sequence[QTable]) -> None:
             lines = [" ".join(f"{value:.8g}" for value in row) for row in rows]
             text = "\n".join([f"# {' '.join(names)}", *lines, ""])
             write_text(output / f"spectrum_{number}.txt", text)
+
+
+def with_spectra(spectra: Sequence[QTable]) -> Sources:
+    """Each source's x and y, and its flux in each channel, to subtract it with."""
+    return [(s.meta["x"], s.meta["y"], np.nan_to_num(s["flux"].value)) for s in spectra]

@@ -2,12 +2,9 @@
 
 from __future__ import annotations
 
-import contextlib
 import json
-import logging
 import os
 import warnings
-from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -28,6 +25,7 @@ from ..methods.fingerprint import fingerprint, software
 from ..plots.canvas import png
 from ..plots.images import plot_thumbnail
 from ..studies.snr import source_snr, value_at
+from .cluster import connected
 from .output import Output
 from .reduce import reduce_files
 from .reduction import Reduction, significant
@@ -211,28 +209,6 @@ def _earlier(task: _Task) -> dict[str, Any] | None:
     return summary if all((folder / name).exists() for name in needed) else None
 
 
-@contextlib.contextmanager
-def _connected(client: Any, scheduler: str | None, workers: int) -> Iterator[Any]:
-    if client is not None:
-        yield client
-        return
-    try:
-        from distributed import Client, LocalCluster
-    except ImportError as error:
-        raise ImportError("A survey needs Dask: install vip-construct's 'dask' extra.") from error
-    with contextlib.ExitStack() as stack:
-        cluster = scheduler or stack.enter_context(
-            LocalCluster(
-                n_workers=workers,
-                threads_per_worker=1,
-                memory_limit=0,
-                dashboard_address=None,
-                silence_logs=logging.CRITICAL,
-            )
-        )
-        yield stack.enter_context(Client(cluster, timeout=30, set_as_default=False))
-
-
 def run_survey(
     table: PathLike,
     out: PathLike,
@@ -316,7 +292,7 @@ def run_survey(
         # Workers that are threads restore each other's settings, and could leave warnings hidden.
         with (
             warnings.catch_warnings(),
-            _connected(client, scheduler, min(workers, len(todo))) as cluster,
+            connected(client, scheduler, min(workers, len(todo))) as cluster,
         ):
             from distributed import as_completed
 
