@@ -47,7 +47,7 @@ def add_parser(commands: Any) -> None:
     known("--no-companion", dest="companions", action="store_const", const=(), help="leave them in")
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster; default: this process")
     add("--workers", type=int, metavar="N", help="start a local cluster of so many processes")
-    add_method(parser)
+    add_method(parser, optional_contrast=False)
     add_data(parser)
     add_host(parser)
 

@@ -94,7 +94,7 @@ def add_sequence(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def add_method(parser: argparse.ArgumentParser) -> None:
+def add_method(parser: argparse.ArgumentParser, optional_contrast: bool = True) -> None:
     """The reduction's settings."""
     add = parser.add_argument_group("method").add_argument
     add("--method", choices=METHODS, help="default: dense; sector is the paper's recipe, and slow")
@@ -124,7 +124,8 @@ def add_method(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="threads; default: one for each core, or 1 in a survey",
     )
-    add("--no-contrast", dest="contrast", action="store_false", help="skip the contrast curve")
+    if optional_contrast:
+        add("--no-contrast", dest="contrast", action="store_false", help="skip the contrast curve")
 
 
 def report_failures(failures: dict[str, str]) -> int:
