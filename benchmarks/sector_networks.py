@@ -26,12 +26,12 @@ AZIMUTHS, TURNS = 4, 2
 
 
 def flux_map(model, cube, case):
-    """The paper's. It does not depend on the throughput, so no time is spent on that."""
+    """The paper's, as a stack of one. The throughput is skipped, since it does not enter."""
     with mock.patch.object(method, "measured_throughput", lambda done, area, _: 1.0 + 0 * area):
         return vc.construct_maps(
             cube, case.angles, fwhm=case.fwhm, psf=case.psf, verbose=False, method="sector",
             model=model, restore=False, radius_out=(max(case.radii) + 1.5) * case.fwhm,
-        ).detection.astype(float)  # fmt: skip
+        ).detection[None].astype(float)  # fmt: skip
 
 
 def depths(model, case, baseline):
@@ -39,7 +39,7 @@ def depths(model, case, baseline):
 
     def reduce(cube, case):
         image = flux_map(model, cube, case)
-        return np.concatenate([[image], filtered([image], case)])
+        return np.concatenate([image, filtered(image, case)])
 
     plain, *others = baseline / limits(reduce, case, 0.3 * baseline, AZIMUTHS)
     return gmean(plain), gmean(np.max(others, axis=0))
@@ -62,7 +62,7 @@ def papers_snrs(reduce, case, baseline):
         thetas = 360 * turn / TURNS + GOLDEN_ANGLE * np.arange(len(distances))
         planets = zip(distances, thetas, 3 * baseline, strict=True)
         cube = case.cube + source_cube(case.cube.shape, case.angles, case.psf, planets)
-        image = np.nan_to_num(reduce(cube, case))
+        image = np.nan_to_num(np.squeeze(reduce(cube, case)))
         gaps = np.abs(dx + 1j * dy - polar_points(distances, thetas)[:, None, None]) / case.fwhm
         for gap, distance in zip(gaps, distances, strict=True):
             ring = (gaps.min(axis=0) > 1.5) & (np.abs(radii(image.shape) - distance) <= 3)

@@ -10,6 +10,7 @@ import pytest
 from cases import CASES
 from limits import apertures, limits, noise_and_response
 from scipy.stats import gmean
+from sector_networks import flux_map
 from sky import disk_frames, disk_patterns, maps_of, misfit
 
 import vip_construct as vc
@@ -63,7 +64,9 @@ RECORDED = {
         "disks": 0.2538,
     },
 }
-pytestmark = pytest.mark.parametrize("name", RECORDED)
+# The 5-sigma flux in the paper's flux map, with the network that is trained for detection.
+SECTOR_TUNED = {"beta Pic": 71.4, "HIP 15039": 143.7}
+every_sequence = pytest.mark.parametrize("name", RECORDED)
 
 
 @functools.cache
@@ -76,6 +79,7 @@ def faint_fluxes(name):
     return np.array(RECORDED[name]["faint"])
 
 
+@every_sequence
 def test_the_limit_of_the_detection_map(name):
     def detection(cube, case):
         return maps_of(case, cube - case.cube).detection[None].astype(float)
@@ -84,6 +88,7 @@ def test_the_limit_of_the_detection_map(name):
     assert found < WORSE * RECORDED[name]["detection"]
 
 
+@every_sequence
 def test_the_limit_and_throughput_of_the_frame(name):
     def sums(cube, case):
         frame = vc.construct_adi(cube, case.angles, case.reference, None, case.fwhm, False)
@@ -94,6 +99,7 @@ def test_the_limit_and_throughput_of_the_frame(name):
     assert gmean(throughput[0]) == pytest.approx(RECORDED[name]["throughput"], rel=WORSE - 1)
 
 
+@every_sequence
 def test_the_error_of_disks(name):
     case = case_of(name)
     radius, distance = 0.25 * case.cube.shape[-1] / case.fwhm, radii(case.cube.shape)
@@ -107,3 +113,12 @@ def test_the_error_of_disks(name):
         )  # fmt: skip
         errors.append(misfit(image, truth, field))
     assert gmean(errors) < WORSE * RECORDED[name]["disks"]
+
+
+@pytest.mark.parametrize("name", SECTOR_TUNED)
+def test_the_tuned_network_beats_no_network(name):
+    tuned, control = (
+        gmean(limits(functools.partial(flux_map, model), case_of(name), faint_fluxes(name), 3)[0])
+        for model in ("sector-tuned", "none")
+    )
+    assert tuned < WORSE * SECTOR_TUNED[name] and control > 1.17 * tuned

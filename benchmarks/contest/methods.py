@@ -70,11 +70,11 @@ def dense(case, _pixels, **options):
     return {"detection": _construct(case, method="dense", **options).detection}
 
 
-def sector(case, _pixels, model="sector", restore=False):
-    """By default, the paper's exact recipe."""
+def sector(case, _pixels, model="sector"):
+    """The paper's exact recipe."""
     outer = (max(case.radii) + 1) * case.fwhm
     inner = max(min(case.radii) - 1, 0) * case.fwhm
-    options = {"method": "sector", "model": model, "restore": restore}
+    options = {"method": "sector", "model": model, "restore": False}
     maps = _construct(case, radius_int=inner, radius_out=outer, **options)
     return _filtered({"": maps.detection}, case.fwhm)
 
@@ -303,7 +303,6 @@ METHODS = {
     "4S": Method(fours, {"penalty": (1e4, 1e3, 1e5, 1e6, 1e7, 1e8)}),
     "ConStruct, sector": Method(sector),  # late, since pyKLIP cannot fork after TensorFlow loads
     "Sector, sector-tuned": Method(partial(sector, model="sector-tuned")),
-    "Sector, sector-tuned, restoring": Method(partial(sector, model="sector-tuned", restore=True)),
     "Sector, no network": Method(partial(sector, model="none")),
     # Restoring raises the response to planets that are already clear, which flatters a limit.
     "Dense, restore=False": Method(partial(dense, restore=False), takes_references=True),

@@ -100,13 +100,13 @@ def figure(contests, scored):
     canvas = Figure(figsize=(11, 8.5), layout="constrained")
     first, last, rotation, finding = canvas.subplots(2, 2).ravel()
     cuts = [contest for contest in contests if contest.name.startswith("beta Pic")]
-    colours = [*(f"C{index}" for index in range(10)), "k", "navy", "gold", "teal"]
+    colours = [*(f"C{index}" for index in range(10)), "k", "navy", "gold"]
     for index, name in enumerate(next(iter(results.values()))):
         ours = name.startswith("ConStruct")
         style = {
             "color": colours[index],
             "lw": 3 if ours else 1.2,
-            "marker": "os^vDP*X<>ph.H"[index],
+            "marker": "os^vDP*X<>ph."[index],
         }
         for axes, contest in ((first, contests[0]), (last, contests[-1])):
             axes.semilogy(contest.case.radii, _limits(results[contest.name][name]), **style)
