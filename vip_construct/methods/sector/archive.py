@@ -18,6 +18,7 @@ from ...inputs.job import check_job
 from ...inputs.observation import Observation, prepare
 from ...inputs.settings import Settings
 from ...sky.sources import model_sources
+from ..protocol import Advance, ignore
 
 FEWEST_FRAMES = 6  # with fewer, the ridge has too little to regress on
 _MARGIN = 1.5  # FWHM between a sample and the star or the frame's edge
@@ -76,7 +77,7 @@ def _stored(sequence: ADISequence, name: str, path: Path) -> Night:
     return Night(name, path, range(len(observation.frames)), fwhm, observation.psf.image, radii)
 
 
-def store(sequences: Iterable[ADISequence], folder: Path) -> list[Night]:
+def store(sequences: Iterable[ADISequence], folder: Path, advance: Advance = ignore) -> list[Night]:
     """Write each sequence that can be learnt from into `folder`, one in memory at a time."""
     nights, short, blind = [], [], []
     for index, sequence in enumerate(sequences):
@@ -88,6 +89,7 @@ def store(sequences: Iterable[ADISequence], folder: Path) -> list[Night]:
             blind += [name] * (np.size(sequence.angles) == 0)
         else:
             short.append(name)
+        advance(1)
     if len(nights) < 2 and sum(len(night.frames) for night in nights) < 2 * FEWEST_FRAMES:
         raise ValueError(
             "library has too few frames to learn from and to hold out. The detection loss needs "

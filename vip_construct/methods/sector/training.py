@@ -73,7 +73,8 @@ def _to_detect(
 ) -> None:  # fmt: skip
     stream, n_held_out = Stream(library), round(recipe.validation_fraction * n_samples)
     with tempfile.TemporaryDirectory(prefix="vip-construct-", ignore_cleanup_errors=True) as folder:
-        nights = archive.store(tqdm(stream, "Reading", disable=not verbose), Path(folder))
+        with tqdm(desc="Reading", unit=" sequences", disable=not verbose) as bar:
+            nights = archive.store(stream, Path(folder), bar.update)
         learnt, held_out = archive.split(nights, recipe.validation_fraction, recipe.seed)
         _check_room(model, max(len(night.frames) for night in nights))
         objective = Detection(
