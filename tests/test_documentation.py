@@ -216,10 +216,22 @@ def test_the_recipe_of_the_sector_model_runs_in_miniature(empty, tiny_unet, tmp_
     train = vc.train_sector
     monkeypatch.setattr(vc, "simulate_library", lambda: [empty])
     monkeypatch.setattr(vc, "train_sector", lambda *a, **k: train(*a, **k | {"n_samples": 160}))
-    (recipe,) = unrun_examples("models.md")
-    exec(recipe, {})
+    exec(unrun_examples("models.md")[0], {})
     change = vc.load_model("sector.npz").get_weights()[0] - tiny_unet.get_weights()[0]
     assert 0 < np.abs(change).max() < 0.01
+
+
+@pytest.mark.filterwarnings("ignore:No epoch beat")
+@pytest.mark.parametrize("page", ["models.md", "training.md"])
+def test_the_recipes_for_detection_run_in_miniature(page, empty, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    train, short = vc.train_sector, {"n_samples": 3, "epochs": 1}
+    monkeypatch.setattr("vip_construct.methods.sector.training._FEWEST_HELD_OUT", 2)
+    monkeypatch.setattr(vc, "simulate_library", lambda *_, **__: [empty])
+    monkeypatch.setattr(vc, "train_sector", lambda *a, **k: train(*a, **k | short))
+    exec(unrun_examples(page)[-1], {})
+    (path,) = tmp_path.glob("*.npz")
+    assert vc.load_model(path).provenance["validation"]["gain"] > 0
 
 
 @pytest.mark.parametrize("path", TUTORIALS, ids=lambda path: path.stem)

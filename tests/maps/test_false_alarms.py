@@ -45,7 +45,7 @@ def made(random, scatter=1.0, source=0.0):
     flux = parts.sum(axis=0)
     ones, variance = np.ones(flux.shape), temporal_variance(parts, 1.0, AREA, FWHM)
     measured = FluxMap(flux, flux, flux, 1.0 * AREA, ones, ones, variance, FWHM, ones[0], ones[0])
-    return Maps(job_of_noise(), flux, [measured], None, lambda: flux)
+    return Maps(job_of_noise(), flux, [measured], lambda: flux)
 
 
 def test_even_gaussian_noise_is_not_overcorrected():

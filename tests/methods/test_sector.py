@@ -10,7 +10,7 @@ from scipy import ndimage
 
 import vip_construct as vc
 from vip_construct.adi import checked_job
-from vip_construct.core.rings import polar_points, sample
+from vip_construct.core.rings import polar_points
 from vip_construct.learning import runtime
 from vip_construct.methods.models import as_weights
 from vip_construct.methods.sector import method, reuse, sectors
@@ -176,11 +176,11 @@ def test_fake_planets_reuse_one_pass_and_measure_the_same(
     one_pass = len(empty.cube) * len(cells(area, layout_for(4, None, None, None)))
     for sigmas in (0.01, 0.5, 6):
         planets = ((16, 70, sigmas * ring.std()),)
-        full = algorithm.images(setup.with_planets(planets), setup.angles, 4)[0]
+        cube = setup.with_planets(planets)
+        expected = algorithm.at(polar_points([16], [70]), cube, setup.angles, 4, False)[0, 0]
         squares_seen.clear()
         quick = injection.at_planets(setup, "ours", planets)[0, 0]
         assert sum(squares_seen) < 0.4 * one_pass
-        expected = sample(full, polar_points(16, 70))
         assert quick - ring[70] == pytest.approx(expected - ring[70], rel=0.03)
     # A worker that has not made the first pass makes it, and so gets the same number.
     assert injection.at_planets(replace(setup), "ours", planets)[0, 0] == pytest.approx(quick)

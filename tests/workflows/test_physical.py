@@ -68,7 +68,9 @@ def test_a_survey_gives_masses_and_says_what_epochs_lack(files, tmp_path):
     row = "a,202{}-01-01,cube.fits,angles.txt,psf.fits,0.05,5,model.csv,50,20"
     with pytest.warns(vc.ConstructWarning) as said:
         done, failures = survey(tmp_path, row.format(0), row.format(1), header=header)
-    assert "angle_offset" in str(said[0].message) and "pm_ra and pm_dec" in str(said[-1].message)
+    # An earlier test's sockets may be collected meanwhile, with warnings of their own.
+    first, *_, last = (str(one.message) for one in said if one.category is vc.ConstructWarning)
+    assert "angle_offset" in first and "pm_ra and pm_dec" in last
     out = tmp_path / "out"
     assert not failures and rows(out / "companions.csv") == []
     source, limits = rows(out / "survey.csv")[0], rows(out / done[0]["folder"] / "contrast.csv")
