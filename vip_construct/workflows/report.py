@@ -37,8 +37,8 @@ REFERENCES = (
 _METHODS = {
     "dense": "Its dense method, which differs from the paper's, predicts the speckles at each "
     "pixel from their surroundings, and corrects the prediction by ridge regression along time.",
-    "sector": "As in the paper, a U-Net predicts the speckles behind a mask in each sector, and "
-    "ridge regression along time corrects the prediction.",
+    "sector": "As in the paper, a neural network is shown each sector with its middle masked, and "
+    "ridge regression along time predicts the speckles behind the mask from its output.",
     "none": "We ran the paper's recipe with no network: in each sector, ridge regression along "
     "time alone predicts the speckles behind a mask from their surroundings.",
 }
