@@ -15,7 +15,7 @@ from nbclient import NotebookClient
 import vip_construct as vc
 from vip_construct.cli import main
 from vip_construct.cli.parser import build_parser
-from vip_construct.studies.epochs import Motion
+from vip_construct.studies.physical.epochs import Motion
 
 from .helpers import background_track, cropped, distance_from, with_planets
 from .workflows.test_commands import rows

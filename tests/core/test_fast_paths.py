@@ -95,7 +95,7 @@ def test_injection_is_vips(empty):
 
 
 def test_the_snr_map_follows_vips_snr():
-    from vip_construct.studies.snr import snr_map
+    from vip_construct.studies.sources.snr import snr_map
 
     ratios = []
     for seed in range(12):

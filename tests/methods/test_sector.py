@@ -17,9 +17,9 @@ from vip_construct.methods.sector import method, reuse, sectors
 from vip_construct.methods.sector.inference import predictor
 from vip_construct.methods.sector.predict import BATCH, cells, inpaint, layout_for
 from vip_construct.pipeline import method_for
-from vip_construct.studies import injection
-from vip_construct.studies.algorithm import Algorithm
-from vip_construct.studies.injection_setup import InjectionSetup
+from vip_construct.studies.injections import limits as injection
+from vip_construct.studies.injections.algorithm import Algorithm
+from vip_construct.studies.injections.setup import InjectionSetup
 
 from ..helpers import aperture, assert_same, peak_offset, reversed_, value_at, vip_snr, with_planets
 

@@ -13,10 +13,10 @@ import vip_construct as vc
 from vip_construct.core.derotation import quick_average
 from vip_construct.core.psf import gaussian, source_cube
 from vip_construct.methods.models import as_weights
-from vip_construct.studies.comparison import compare_algorithms
-from vip_construct.studies.gain import gain_over
-from vip_construct.studies.tuned import filtered
-from vip_construct.studies.vip_injection import vip_source_cube
+from vip_construct.studies.curves.comparison import compare_algorithms
+from vip_construct.studies.injections.gain import gain_over
+from vip_construct.studies.injections.painting import vip_source_cube
+from vip_construct.studies.injections.tuned import filtered
 
 from ..helpers import position, reversed_, value_at, with_planets
 

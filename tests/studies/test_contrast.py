@@ -5,7 +5,7 @@ import pytest
 
 import vip_construct as vc
 from vip_construct.inputs.point_source import star_template
-from vip_construct.studies import injection
+from vip_construct.studies.injections import limits as injection
 
 from ..helpers import reversed_, vip_snr, with_planets
 

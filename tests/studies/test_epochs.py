@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from vip_construct.plots.epochs import plot_epochs
-from vip_construct.studies.epochs import Motion, match_sources
+from vip_construct.studies.physical.epochs import Motion, match_sources
 
 from ..helpers import background_track
 

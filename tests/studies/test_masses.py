@@ -7,7 +7,7 @@ from scipy import optimize, special
 
 from vip_construct.core.encircled_energy import encircled_energy
 from vip_construct.files.tables.isochrones import read_isochrones
-from vip_construct.studies.masses import Completeness, Isochrone
+from vip_construct.studies.physical.masses import Completeness, Isochrone
 
 from ..helpers import aperture
 

@@ -10,7 +10,7 @@ import vip_construct as vc
 from vip_construct.core.geometry import radii
 from vip_construct.core.psf import source_cube
 from vip_construct.inputs.point_source import scaled_star_flux
-from vip_construct.studies.pca import PCAVariant, pca_frames
+from vip_construct.studies.baselines.pca import PCAVariant, pca_frames
 
 from ..helpers import value_at
 

@@ -13,8 +13,8 @@ from distributed import LocalCluster
 import vip_construct as vc
 from vip_construct.cli import main
 from vip_construct.methods.models import as_weights
-from vip_construct.studies import injection
-from vip_construct.studies.names import named_algorithms
+from vip_construct.studies.injections import limits as injection
+from vip_construct.studies.injections.names import named_algorithms
 
 from .test_commands import rows
 

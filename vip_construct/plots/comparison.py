@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from ..adi import construct_adi
 from ..core.calling import with_defaults
-from ..studies.algorithm import Rival
-from ..studies.comparison import compare_algorithms
-from ..studies.contrast import measure_contrast
+from ..studies.curves.comparison import compare_algorithms
+from ..studies.curves.contrast import measure_contrast
+from ..studies.injections.algorithm import Rival
 from .curves import plot_contrast
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator
 
-from ..studies.masses import Completeness
+from ..studies.physical.masses import Completeness
 from .canvas import literal, new_figure
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.time import Time
 from matplotlib.figure import Figure
 
-from ..studies.epochs import Motion, Source
+from ..studies.physical.epochs import Motion, Source
 from .canvas import new_figure
 
 

@@ -15,7 +15,7 @@ from matplotlib.ticker import MaxNLocator
 from ..core.geometry import largest_radius, radii
 from ..core.rings import robust_sigma
 from ..maps.maps import Maps
-from ..studies.snr import snr_map, value_at
+from ..studies.sources.snr import snr_map, value_at
 from .canvas import literal, new_figure
 
 Sources = Sequence[Sequence[float]]

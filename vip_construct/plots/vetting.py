@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from ..maps.maps import Maps
-from ..studies.snr import value_at
-from ..studies.vetting import Vetting
+from ..studies.sources.snr import value_at
+from ..studies.sources.vetting import Vetting
 from .canvas import literal, new_figure
 from .images import draw_stamp
 

@@ -1,1 +1,1 @@
-"""Studies on top of a reduction: contrast, candidates and tuning."""
+"""Studies on top of a reduction, with one folder for each job."""

@@ -19,10 +19,10 @@ from ..files.streams import split_name
 from ..pipeline import reduce_to_maps
 from ..plots import plot_contrast
 from ..plots.canvas import laid_out, pdf
-from ..studies.candidates import find_candidates
-from ..studies.comparison import compare_algorithms
-from ..studies.injection_setup import InjectionSetup
-from ..studies.names import named_algorithms
+from ..studies.curves.comparison import compare_algorithms
+from ..studies.injections.names import named_algorithms
+from ..studies.injections.setup import InjectionSetup
+from ..studies.sources.candidates import find_candidates
 from .cluster import connected
 from .comparison_page import comparison_page
 from .limits import Sources

@@ -12,9 +12,9 @@ from ..files.atomic import PathLike
 from ..learning.simulation.sequences import simulate_sequence
 from ..pipeline import reduce_to_maps
 from ..plots import plot_maps
-from ..studies.annular import tune_annular
-from ..studies.candidates import find_candidates
-from ..studies.snr import value_at
+from ..studies.baselines.annular import tune_annular
+from ..studies.sources.candidates import find_candidates
+from ..studies.sources.snr import value_at
 from ..studies.study import Study
 from .limits import Baseline, limit_setup
 from .output import Output

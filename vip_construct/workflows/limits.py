@@ -16,12 +16,12 @@ from ..core.geometry import central, embed, largest_radius, radii
 from ..core.sequence import ADISequence
 from ..inputs.job import Job
 from ..maps.maps import Maps
-from ..studies.baseline import tune_baseline
-from ..studies.contrast import add_limits, separations
-from ..studies.curve import SIGMA, STEP, FluxMaps, smooth_limits
-from ..studies.injection_setup import InjectionSetup, every_fwhm
-from ..studies.snr import snr_and_error
-from ..studies.tuned import TunedPCA
+from ..studies.baselines.quick import tune_baseline
+from ..studies.curves.contrast import add_limits, separations
+from ..studies.curves.predicted import SIGMA, STEP, FluxMaps, smooth_limits
+from ..studies.injections.setup import InjectionSetup, every_fwhm
+from ..studies.injections.tuned import TunedPCA
+from ..studies.sources.snr import snr_and_error
 
 Sources = Sequence[tuple[float, float, Any]]  # x, y, and a flux or one for each channel
 _FIRST = 1.5  # FWHM: closer in, a ring has too few resolution elements to show its noise

@@ -15,7 +15,7 @@ from ..core.sequence import ADISequence
 from ..core.words import listed
 from ..files.atomic import PathLike
 from ..files.tables.isochrones import read_isochrones
-from ..studies.masses import Isochrone
+from ..studies.physical.masses import Isochrone
 from .reduction import Reduction, significant
 
 _RANGES = {"distance": (1, 1e5, "pc"), "age": (0.01, 14_000, "Myr"), "star_mag": (-5, 30, "mag")}

@@ -25,9 +25,9 @@ from ..files.sharing import shared_path, shared_text
 from ..files.streams import split_name
 from ..inputs.job import Job
 from ..pipeline import reduce_to_maps
-from ..studies.calibration import Calibration
-from ..studies.candidates import find_candidates
-from ..studies.vetting import vet
+from ..studies.sources.calibration import Calibration
+from ..studies.sources.candidates import find_candidates
+from ..studies.sources.vetting import vet
 from ..usage import OF_RESIDUALS
 from .limits import Baseline, limit_setup, measure_sequence
 from .loading import load_for_reduction, load_sequence

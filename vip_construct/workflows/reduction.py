@@ -16,7 +16,7 @@ from ..files.cards import sequence_cards, wcs_cards
 from ..files.orbitize import modified_julian_date
 from ..inputs.job import Job
 from ..maps.maps import Maps
-from ..studies.vetting import Vetting
+from ..studies.sources.vetting import Vetting
 from ..usage import method_settings
 
 PSF_NAMES = {

@@ -20,9 +20,9 @@ from ..plots.curves import plot_frames
 from ..plots.images import plot_image
 from ..plots.spectra import plot_spectra
 from ..report import render
-from ..studies.baseline import DESCRIPTION, WITH_SDI
-from ..studies.candidates import MOST_EXPECTED
-from ..studies.masses import Completeness
+from ..studies.baselines.quick import DESCRIPTION, WITH_SDI
+from ..studies.physical.masses import Completeness
+from ..studies.sources.candidates import MOST_EXPECTED
 from .reduction import PSF_NAMES, Reduction, leading
 
 FIGURES = ("maps", "image", "candidates", "spectra", "contrast", "completeness", "weights")

@@ -13,7 +13,7 @@ from ..core.sequence import ADISequence
 from ..files.arrays import write_fits
 from ..files.atomic import write_table, write_text
 from ..maps.maps import Maps
-from ..studies.spectra import extract_spectrum
+from ..studies.sources.spectra import extract_spectrum
 from .limits import Sources
 from .output import Output
 

@@ -24,7 +24,7 @@ from ..files.versioned import check_version
 from ..methods.fingerprint import fingerprint, software
 from ..plots.canvas import png
 from ..plots.images import plot_thumbnail
-from ..studies.snr import source_snr, value_at
+from ..studies.sources.snr import source_snr, value_at
 from .cluster import connected
 from .output import Output
 from .reduce import reduce_files

@@ -12,7 +12,7 @@ from ..files.atomic import write_csv
 from ..files.orbitize import modified_julian_date, write_astrometry
 from ..plots.canvas import pdf, png
 from ..plots.epochs import plot_epochs
-from ..studies.epochs import Motion, Source, match_sources
+from ..studies.physical.epochs import Motion, Source, match_sources
 from .output import Output
 from .survey_table import Entry
 

@@ -12,7 +12,7 @@ from ..plots.canvas import pdf, png
 from ..plots.completeness import plot_completeness
 from ..plots.curves import plot_survey_limits
 from ..report import render
-from ..studies.masses import Completeness
+from ..studies.physical.masses import Completeness
 from .output import Output
 from .survey_epochs import STAR_FILES, Epoch, compare_epochs
 from .survey_table import Entry

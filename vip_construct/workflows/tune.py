@@ -10,8 +10,8 @@ from typing import Any
 from ..core.calling import taken_by
 from ..files.atomic import PathLike, write_table, write_text
 from ..plots import plot_tuning
-from ..studies.tuning import tune_construct, tune_pca
-from ..studies.tuning_grid import best_settings
+from ..studies.tuners.grid import best_settings
+from ..studies.tuners.search import tune_construct, tune_pca
 from .loading import load_sequence
 from .output import Output
 

@@ -9,7 +9,7 @@ import numpy as np
 from astropy import units
 from astropy.table import QTable
 
-from ..core.checks import as_plate_scale, check_number, warn
+from ...core.checks import as_plate_scale, check_number, warn
 
 _MAG_PER_FRACTION = 2.5 / np.log(10)
 

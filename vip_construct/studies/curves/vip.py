@@ -9,12 +9,12 @@ import numpy as np
 from astropy import units
 from astropy.table import QTable
 
-from ..adi import checked_job, construct_adi
-from ..core import checks
-from ..core.calling import check_keywords, taken_by
-from ..core.geometry import central
+from ...adi import checked_job, construct_adi
+from ...core import checks
+from ...core.calling import check_keywords, taken_by
+from ...core.geometry import central
+from ..injections.setup import InjectionSetup
 from .contrast import separations
-from .injection_setup import InjectionSetup
 
 
 def vip_contrast_curve(

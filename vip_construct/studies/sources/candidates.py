@@ -12,15 +12,15 @@ from astropy import units
 from astropy.table import QTable
 from scipy import ndimage, special
 
-from ..core.checks import check_number
-from ..core.geometry import offsets
-from ..core.psf import refine_peak
-from ..core.resources import serial_blas
-from ..fitting.point_sources import measure_points
-from ..fitting.spectra import measure_coloured
-from ..maps.maps import Maps
-from ..sky.points import Points, near
-from ..spectral.scene import Spectral
+from ...core.checks import check_number
+from ...core.geometry import offsets
+from ...core.psf import refine_peak
+from ...core.resources import serial_blas
+from ...fitting.point_sources import measure_points
+from ...fitting.spectra import measure_coloured
+from ...maps.maps import Maps
+from ...sky.points import Points, near
+from ...spectral.scene import Spectral
 from .calibration import Calibration, cartesian_errors
 
 # What the method itself leaves uncertain, however bright the source; see docs/maps.md.

@@ -13,11 +13,11 @@ from typing import Any
 
 import numpy as np
 
-from ..adi import construct_adi, construct_maps
-from ..core.aperture import aperture_sums
-from ..core.calling import check_keywords
-from ..core.checks import already_warned
-from ..core.rings import sample
+from ...adi import construct_adi, construct_maps
+from ...core.aperture import aperture_sums
+from ...core.calling import check_keywords
+from ...core.checks import already_warned
+from ...core.rings import sample
 from .tuned import TunedPCA
 
 Rival = tuple[Callable[..., Any], Mapping[str, Any] | None]

@@ -11,17 +11,17 @@ import numpy as np
 from astropy import units
 from astropy.table import QTable, vstack
 
-from .._version import __version__
-from ..adi import construct_adi
-from ..core import checks
-from ..files.atomic import PathLike
-from ..inputs.point_source import scaled_star_flux, warn_of_idle_ratio
-from .algorithm import Algorithm, Rival
-from .annular import tune_annular, tuning_calls
-from .injection import Limits, count_reductions, empty_rings, measure_limits
-from .injection_setup import InjectionSetup, injection_setup
+from ..._version import __version__
+from ...adi import construct_adi
+from ...core import checks
+from ...files.atomic import PathLike
+from ...inputs.point_source import scaled_star_flux, warn_of_idle_ratio
+from ..baselines.annular import tune_annular, tuning_calls
+from ..injections.algorithm import Algorithm, Rival
+from ..injections.limits import Limits, count_reductions, empty_rings, measure_limits
+from ..injections.setup import InjectionSetup, injection_setup
+from ..study import Checkpoint, Study
 from .record import record_of
-from .study import Checkpoint, Study
 
 
 def separations(radii: np.ndarray, plate_scale: float | None) -> QTable:

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from .algorithm import Rival
+from ..injections.algorithm import Rival
+from ..injections.gain import gain_over
 from .contrast import measure_contrasts
-from .gain import gain_over
 
 
 def compare_algorithms(

@@ -10,14 +10,14 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from ..adi import construct_adi
-from ..core.calling import check_keywords
-from ..core.checks import suggestion, warn
-from ..core.words import listed
-from ..learning.weights import is_url
-from ..methods import NAMES
-from ..methods.models import SHIPPED, as_weights
-from ..usage import OF_SECTORS
+from ...adi import construct_adi
+from ...core.calling import check_keywords
+from ...core.checks import suggestion, warn
+from ...core.words import listed
+from ...learning.weights import is_url
+from ...methods import NAMES
+from ...methods.models import SHIPPED, as_weights
+from ...usage import OF_SECTORS
 from .algorithm import Rival, vip_keywords
 
 TUNED = "pca_annular"

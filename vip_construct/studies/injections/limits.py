@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from ..core.rings import GOLDEN_ANGLE, circles, polar_points
-from ..methods.memory import remembered
+from ...core.rings import GOLDEN_ANGLE, circles, polar_points
+from ...methods.memory import remembered
+from ..study import Study
 from .gain import speckle_influence
-from .injection_setup import InjectionSetup
-from .study import Study
+from .setup import InjectionSetup
 
 COMPLETENESS = 0.95
 _RADIAL_GAP = 2.9  # FWHM between planets that share a cube

@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from ..adi import checked_job, construct_adi, construct_maps
-from ..core import checks
-from ..core.aperture import aperture_sums
-from ..core.geometry import rotation_span, to_polar, unwrapped
-from ..core.rings import polar_points, robust_sigma, sample
-from ..core.transmission import transmitted
-from ..inputs.job import Job
-from ..maps.maps import Maps
+from ...adi import checked_job, construct_adi, construct_maps
+from ...core import checks
+from ...core.aperture import aperture_sums
+from ...core.geometry import rotation_span, to_polar, unwrapped
+from ...core.rings import polar_points, robust_sigma, sample
+from ...core.transmission import transmitted
+from ...inputs.job import Job
+from ...maps.maps import Maps
 
 _RING = np.arange(0.0, 360, 2)  # degrees from the source
 

@@ -10,11 +10,11 @@ import numpy as np
 from astropy import units
 from astropy.table import QTable
 
-from ..core import checks
-from ..core.geometry import largest_radius, to_polar, to_xy
-from ..core.sequence import ADISequence
-from ..inputs.point_source import as_psfs
-from .vip_injection import vip_source_cube
+from ...core import checks
+from ...core.geometry import largest_radius, to_polar, to_xy
+from ...core.sequence import ADISequence
+from ...inputs.point_source import as_psfs
+from ..injections.painting import vip_source_cube
 
 _MARGIN = 4.0  # px of ring, beyond the aperture, that the paper's S/N needs
 SCORES = ("snr", "snr_paper")

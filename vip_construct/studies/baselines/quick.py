@@ -8,11 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from ..core.geometry import central, largest_radius, rotation_span
-from ..core.rings import GOLDEN_ANGLE, circles, polar_points, sample
-from .injection_setup import Channels, InjectionSetup
+from ...core.geometry import central, largest_radius, rotation_span
+from ...core.rings import GOLDEN_ANGLE, circles, polar_points, sample
+from ..injections.setup import Channels, InjectionSetup
+from ..injections.tuned import FILTERS, RANKS, Setting, TunedPCA, best_choice, by_variant, filtered
 from .pca import DELTA_ROT, PCAVariant, pca_frames, spectral_pca_frames
-from .tuned import FILTERS, RANKS, Setting, TunedPCA, best_choice, by_variant, filtered
 
 _ANNULUS = 3.0  # FWHM
 _TURNS = 2  # fake planets at each separation

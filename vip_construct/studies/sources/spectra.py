@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from ..core import checks
-from ..core.resources import serial_blas
-from ..core.transmission import transmitted
-from ..fitting.spectra import measure_spectrum
-from ..maps.maps import Maps
-from ..spectral.scene import Spectral
+from ...core import checks
+from ...core.resources import serial_blas
+from ...core.transmission import transmitted
+from ...fitting.spectra import measure_spectrum
+from ...maps.maps import Maps
+from ...spectral.scene import Spectral
 
 
 def _star_fluxes(star_flux: Any, alive: np.ndarray) -> np.ndarray:

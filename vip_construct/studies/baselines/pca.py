@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from ..core.derotation import quick_average
-from ..core.geometry import radii
-from .injection_setup import Channels
+from ...core.derotation import quick_average
+from ...core.geometry import radii
+from ..injections.setup import Channels
 
 DELTA_ROT = 0.5  # FWHM that a planet must move before a frame joins the library "rotated"
 _CORE = 0.5  # FWHM left out about the star, whose light would decide the first components

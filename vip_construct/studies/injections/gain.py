@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ..core.rings import circles
+from ...core.rings import circles
 
 _WIDTH = 1.0  # FWHM: the kernel's sigma, over twice that of a squared speckle's correlation
 _REACH = 4  # sigmas

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..core.aperture import aperture_sums
-from ..core.geometry import embed, radii
-from ..core.rings import sample
+from ...core.aperture import aperture_sums
+from ...core.geometry import embed, radii
+from ...core.rings import sample
 
 RANKS = (1, 2, 4, 8, 15, 30)
 FILTERS = ("aperture", "Gaussian", "band-pass")

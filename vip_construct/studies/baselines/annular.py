@@ -11,12 +11,12 @@ from typing import Any
 
 import numpy as np
 
-from ..core.geometry import central, largest_radius, radii, rotation_span
-from ..core.rings import circles, polar_points, sample
-from .injection import azimuths, thresholds
-from .injection_setup import Channels, InjectionSetup
-from .study import Study
-from .tuned import FILTERS, RANKS, Setting, TunedPCA, best_choice, by_variant, filtered
+from ...core.geometry import central, largest_radius, radii, rotation_span
+from ...core.rings import circles, polar_points, sample
+from ..injections.limits import azimuths, thresholds
+from ..injections.setup import Channels, InjectionSetup
+from ..injections.tuned import FILTERS, RANKS, Setting, TunedPCA, best_choice, by_variant, filtered
+from ..study import Study
 
 # Given a border_mode, VIP does not fill in the blank pixels about an annulus, which is slow.
 OPTIONS = {"imlib": "opencv", "border_mode": "constant", "collapse": "mean"}

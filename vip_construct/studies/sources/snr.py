@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from ..core.aperture import aperture_sums
-from ..core.geometry import central, embed, largest_radius, pixel_grid, radii
-from ..core.rings import sample
-from ..maps.significance import ring_noise, ring_rms, without_sources
+from ...core.aperture import aperture_sums
+from ...core.geometry import central, embed, largest_radius, pixel_grid, radii
+from ...core.rings import sample
+from ...maps.significance import ring_noise, ring_rms, without_sources
 
 
 def snr_and_error(statistic: np.ndarray, fwhm: float) -> np.ndarray:

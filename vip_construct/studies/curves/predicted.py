@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import ndimage
 
-from ..core.aperture import aperture_sums
-from ..core.rings import circles, polar_points, sample
-from .injection import COMPLETENESS, Limits, azimuths, thresholds
-from .injection_setup import InjectionSetup
+from ...core.aperture import aperture_sums
+from ...core.rings import circles, polar_points, sample
+from ..injections.limits import COMPLETENESS, Limits, azimuths, thresholds
+from ..injections.setup import InjectionSetup
 
 SIGMA = 5.0
 STEP = 0.5  # FWHM between the curve's radii.

@@ -10,22 +10,22 @@ from typing import Any
 import numpy as np
 from astropy.table import QTable
 
-from ..adi import checked_job, construct_adi
-from ..core import checks
-from ..core.geometry import embed, to_polar
-from ..core.sequence import ADISequence
-from ..files.atomic import PathLike
-from ..inputs.observation import prepare
-from ..inputs.sequence import checked_sequence, without_gaps
-from ..maps.stacking import final_frame, stack
-from ..methods.protocol import ignore
-from ..methods.sector.method import Sector
-from ..methods.sector.predict import layout_for
-from ..sky.sources import model_sources
-from .annular import annulus_frames
-from .snr import source_snr
-from .study import Study
-from .tuning_grid import Target, checked_grid, checked_target, score_table
+from ...adi import checked_job, construct_adi
+from ...core import checks
+from ...core.geometry import embed, to_polar
+from ...core.sequence import ADISequence
+from ...files.atomic import PathLike
+from ...inputs.observation import prepare
+from ...inputs.sequence import checked_sequence, without_gaps
+from ...maps.stacking import final_frame, stack
+from ...methods.protocol import ignore
+from ...methods.sector.method import Sector
+from ...methods.sector.predict import layout_for
+from ...sky.sources import model_sources
+from ..baselines.annular import annulus_frames
+from ..sources.snr import source_snr
+from ..study import Study
+from .grid import Target, checked_grid, checked_target, score_table
 
 PAPER_ALPHAS = tuple(np.logspace(-3, 3, 15).tolist())
 _MASK_RADII, _SECTOR_SIZES = (4, 5, 6, 7), (16, 24, 32, 40)  # the paper's too

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from ..adi import checked_job, construct_adi
-from ..core.calling import taken_by
-from ..methods.models import is_keras
-from ..usage import method_settings
-from .algorithm import Algorithm
-from .annular import OPTIONS
-from .injection_setup import InjectionSetup
-from .tuned import TunedPCA
+from ...adi import checked_job, construct_adi
+from ...core.calling import taken_by
+from ...methods.models import is_keras
+from ...usage import method_settings
+from ..baselines.annular import OPTIONS
+from ..injections.algorithm import Algorithm
+from ..injections.setup import InjectionSetup
+from ..injections.tuned import TunedPCA
 
 _NOT_SETTINGS = ("cube_ref", "psf", "verbose", "nproc")
 

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 from scipy import ndimage
 
-from ..adi import checked_job
-from ..core import checks
-from ..core.derotation import along_tracks
-from ..core.geometry import central, largest_radius, to_polar, unwrapped
-from ..core.psf import source_cube
-from ..core.rings import circles, polar_points, sample
-from ..core.sequence import ADISequence
-from ..core.transmission import as_transmission, transmitted
-from ..inputs.channels import as_scales, as_spectrum, with_dead
-from ..inputs.job import Job
-from ..inputs.point_source import as_psfs, star_template
-from ..inputs.sequence import as_references, checked_sequence, without_gaps
-from ..inputs.transparency import level_frames
+from ...adi import checked_job
+from ...core import checks
+from ...core.derotation import along_tracks
+from ...core.geometry import central, largest_radius, to_polar, unwrapped
+from ...core.psf import source_cube
+from ...core.rings import circles, polar_points, sample
+from ...core.sequence import ADISequence
+from ...core.transmission import as_transmission, transmitted
+from ...inputs.channels import as_scales, as_spectrum, with_dead
+from ...inputs.job import Job
+from ...inputs.point_source import as_psfs, star_template
+from ...inputs.sequence import as_references, checked_sequence, without_gaps
+from ...inputs.transparency import level_frames
 from .algorithm import Algorithm
-from .vip_injection import vip_source_cube
+from .painting import vip_source_cube
 
 _LEAST_COVERAGE = 0.9  # of a track: lone bad pixels pass, and the field's edge does not
 _LEAST_RING = 0.5  # with less of a ring on the detector, its limit would mislead

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..core.geometry import embed
+from ...core.geometry import embed
 
 _MARGIN = 2  # px about the PSF, which VIP shifts inside its own stamp
 

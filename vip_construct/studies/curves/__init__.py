@@ -1,0 +1,1 @@
+"""Contrast curves as tables, for one algorithm or several."""

@@ -1,0 +1,1 @@
+"""From measurements to physics: masses, completeness and common proper motion."""

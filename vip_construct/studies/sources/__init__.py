@@ -1,0 +1,1 @@
+"""Point sources in a result: finding, measuring and vetting them."""

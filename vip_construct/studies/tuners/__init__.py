@@ -1,0 +1,1 @@
+"""The search of a grid of settings for the best S/N."""
