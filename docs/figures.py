@@ -19,6 +19,7 @@ import vip_construct as vc
 from vip_construct.adi import checked_job
 from vip_construct.core.geometry import central, offsets, radii
 from vip_construct.inputs.observation import prepare
+from vip_construct.maps.maps import behind
 
 INNER = np.s_[..., 14:-14, 14:-14]  # of beta Pic's frames
 
@@ -156,7 +157,7 @@ def empty_maps():
 def uneven():
     maps = empty_maps()[0]
     figure, panels = row(2)
-    variance = central(maps._measured[0].map.temporal_variance, len(maps.snr) // 2)
+    variance = central(behind(maps)[1].map.temporal_variance, len(maps.snr) // 2)
     show(panels[:1], {"snr": maps.snr}, "", 3, 5, -5)
     show(
         panels[1:], {"Variance in time, T": variance * (maps.snr != 0)}, "Over its ring's", 2, 5, 0

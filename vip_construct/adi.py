@@ -12,8 +12,7 @@ from .core.checks import POSITIONAL_ORDER, check_flag
 from .inputs.job import Job, check_job
 from .inputs.settings import Settings
 from .maps.maps import Maps
-from .maps.stacking import final_cubes, final_frame
-from .pipeline import extended_frame, method_for, reduce_channels, reduce_to_maps
+from .pipeline import method_for, reduce_to_frame, reduce_to_maps
 from .usage import warn_of_unused
 
 
@@ -98,7 +97,7 @@ def construct_adi(
         speckles are modelled, and put them back, so that they suffer no self-subtraction.
         On by default. With "sector", False is the paper's exact recipe.
     extended : bool
-        Return the best estimate of the whole sky, disks included, as the telescope sees it. Its
+        Return the best estimate of all the light, disks included, as the telescope sees it. Its
         empty parts are held near zero, so it is an image to look at, not one to measure noise in.
     cube_sig : array, shaped like `cube`, optional
         A signal that you know already, in each frame. It is taken out and put back likewise.
@@ -125,8 +124,8 @@ def construct_adi(
         Return the residual cubes too.
     spectrum : array, shape (channels,), optional
         The flux in each channel of the planets that are sought, in the cube's units but at any
-        scale. By default it is flat, and clear sources of any other colour are found too. Fluxes
-        are then means over the channels.
+        scale. By default it is the star's own, and bright sources of any other colour are found
+        too. Fluxes are means over the channels.
 
     Returns
     -------
@@ -146,16 +145,17 @@ def construct_adi(
     construct_maps : The same reduction, with detection, flux and S/N maps.
     """
     verbose = check_flag("verbose", verbose, f" {POSITIONAL_ORDER}")
-    job = _job(locals(), maps=False, residuals=bool(full_output or not extended))
-    chosen = method_for(job)
-    if extended and not full_output:
-        return extended_frame(job)
-    stacks = reduce_channels(job, chosen, verbose, full_output=full_output)
-    if extended:
-        frame = extended_frame(job, [one.sources for one in stacks])
-    else:
-        frame = final_frame(job, [one.frame for one in stacks])
-    return (*final_cubes(job, stacks), frame) if full_output else frame
+    settings = Settings(
+        method=method, model=model, radius_int=radius_int, radius_out=radius_out, alpha=alpha,
+        mask_radius=mask_radius, sector_size=sector_size, stride=stride, resolution=resolution,
+        restore=restore, collapse=collapse, collapse_ifs=collapse_ifs, imlib=imlib, nproc=nproc,
+        interpolation=interpolation, extended=extended, mask_center_px=mask_center_px,
+        ifs_collapse_range=ifs_collapse_range,
+    )  # fmt: skip
+    data = cube, angle_list, cube_ref, scale_list, fwhm, psf, weights, cube_sig, transmission
+    job = check_job(*data, spectrum, settings)
+    warn_of_unused(job, _defaults(), maps=False, residuals=bool(full_output or not extended))
+    return reduce_to_frame(job, verbose, full_output)
 
 
 @like_pca
@@ -204,20 +204,28 @@ def construct_maps(
         ``.frame``, ``.detection``, ``.flux``, ``.flux_error``, ``.snr``, ``.sky`` and more.
     """
     verbose = check_flag("verbose", verbose, f" {POSITIONAL_ORDER}")
-    job = _job(locals())
+    settings = Settings(
+        method=method, model=model, radius_int=radius_int, radius_out=radius_out, alpha=alpha,
+        mask_radius=mask_radius, sector_size=sector_size, stride=stride, resolution=resolution,
+        restore=restore, collapse=collapse, collapse_ifs=collapse_ifs, imlib=imlib, nproc=nproc,
+        interpolation=interpolation, extended=extended, mask_center_px=mask_center_px,
+        ifs_collapse_range=ifs_collapse_range,
+    )  # fmt: skip
+    data = cube, angle_list, cube_ref, scale_list, fwhm, psf, weights, cube_sig, transmission
+    job = check_job(*data, spectrum, settings)
+    warn_of_unused(job, _defaults(), maps=True, residuals=True)
     return reduce_to_maps(job, verbose, full_output)
 
 
-def checked_job(cube: Any, angle_list: Any, **options: Any) -> Job:
-    """Check the arguments of `construct_adi`, and fill in its defaults, without reducing."""
-    job = _job(with_defaults(construct_adi, options) | {"cube": cube, "angle_list": angle_list})
-    method_for(job)
-    return job
+def _defaults() -> dict[str, Any]:
+    return with_defaults(construct_adi, {})
 
 
-def _job(arguments: dict[str, Any], maps: bool = True, residuals: bool = True) -> Job:
-    """From all the arguments of `construct_adi`, by name."""
+def checked_job(cube: Any, angle_list: Any, maps: Any = True, /, **options: Any) -> Job:
+    """Check the arguments of `construct_maps`, or else `construct_adi`, without reducing."""
+    arguments = with_defaults(construct_adi, options) | {"cube": cube, "angle_list": angle_list}
     settings = Settings(**taken_by(Settings, arguments))
     job = check_job(settings=settings, **taken_by(check_job, arguments))
-    warn_of_unused(job, with_defaults(construct_adi, {}), maps, residuals)
+    warn_of_unused(job, _defaults(), maps, residuals=maps or not settings.extended)
+    method_for(job)
     return job

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -10,73 +10,103 @@ import numpy as np
 
 from .core.calling import progress
 from .core.resources import memory_explained, serial_blas
-from .inputs.job import Channel, Job
+from .inputs.job import Job
 from .inputs.observation import prepare
 from .maps.maps import Maps
+from .maps.reduction import Reconstruction, Reduction
 from .maps.stacking import (
     Stack,
     check_cubes_fit,
+    collapse_channels,
     final_cubes,
     final_frame,
     flux_maps,
     stack,
 )
-from .maps.whole_sky import WholeSky
 from .methods import method_named
-from .methods.protocol import Advance, Method, Residuals
+from .methods.protocol import Advance, Method
+from .sky.scene import Scene
 from .sky.sources import SourceModel, model_sources
-from .spectral.stages import spectral_scene, subtract_jointly
+from .spectral.scene import spectral_scene
+from .spectral.stages import each_channel, learn_jointly, mean_residuals
 
 
-def _subtract(
-    job: Job, channel: Channel, method: Method, advance: Advance, keep_data: bool
-) -> tuple[SourceModel, Residuals]:
-    """The first three stages. Each one's frames are freed as soon as the next has its own."""
-    sources, observation = model_sources(prepare(job, channel), restores(job))
-    sources = sources if keep_data else replace(sources, scene=None)
-    return sources, method.subtract_speckles(observation, sources.star, advance)
+def _apart(
+    job: Job, method: Method, advance: Advance, for_maps: bool, full_output: bool
+) -> Iterator[Stack]:
+    """Each channel on its own. Each stage's frames are freed as soon as the next has its own."""
+    for index, channel in enumerate(job.channels):
+        scene: Scene | None
+        scene, sources, observation = model_sources(prepare(job, channel), restores(job))
+        star, scene = scene.star, scene if for_maps or job.settings.extended else None
+        residuals = method.subtract_speckles(observation, star, advance)
+        del observation
+        yield replace(stack(job, index, sources, residuals, for_maps, full_output), scene=scene)
+
+
+def _jointly(
+    job: Job, method: Method, advance: Advance, for_maps: bool, full_output: bool
+) -> Iterator[Stack]:
+    """All the channels as one."""
+    scene = spectral_scene(job, advance)
+    scene, likelihood = learn_jointly(job, scene, method, restores(job), advance)
+    sources, frame = SourceModel.of(scene, scene.data.observation.signal), None
+    if job.keeps_channels_apart:
+        each = each_channel(job, scene, likelihood)
+        frame = collapse_channels(job, [stack(job, 0, *own).frame for own in each])
+    residuals = mean_residuals(scene, likelihood)
+    del likelihood
+    yield replace(stack(job, 0, sources, residuals, for_maps, full_output, frame), scene=scene)
 
 
 @serial_blas()
-def reduce_channels(
-    job: Job, method: Method, verbose: bool, for_maps: bool = False, full_output: bool = False
-) -> list[Stack]:
-    """The stack of each channel, or the one stack of a joint reduction."""
+def _stacks(job: Job, verbose: bool, for_maps: bool, full_output: bool) -> list[Stack]:
+    method = method_for(job)
     if full_output:
         check_cubes_fit(job)
-    keep_data = for_maps or job.settings.extended
     with progress(f"ConStruct ({job.settings.method})", len(job.channels), verbose) as advance:
-        if job.joint:
-            channels: Iterable[Any] = [subtract_jointly(job, method, restores(job), advance)]
-        else:
-            channels = (_subtract(job, each, method, advance, keep_data) for each in job.channels)
-        return [
-            stack(job, index, sources, residuals, for_maps, full_output)
-            for index, (sources, residuals) in enumerate(channels)
-        ]
+        return list(
+            (_jointly if job.joint else _apart)(job, method, advance, for_maps, full_output)
+        )
+
+
+def _reconstructions(stacks: list[Stack]) -> list[Reconstruction]:
+    return [Reconstruction(one.scene, one.sources.signal_image()) for one in stacks if one.scene]
 
 
 @serial_blas()
-def extended_frame(job: Job, models: list[SourceModel] | None = None) -> np.ndarray:
-    """The denoised picture of the whole sky. It needs only the first two stages."""
-    if job.joint and not models:
-        scene = spectral_scene(job)
-        models = [SourceModel.of(scene, scene.observation.signal)]
-    models = models or [model_sources(prepare(job, each), False)[0] for each in job.channels]
-    return WholeSky(job, models).picture()
+def extended_frame(job: Job) -> np.ndarray:
+    """The denoised picture of the sky, disks included. It needs only the first two stages."""
+    if job.joint:
+        return Reduction(job, [Reconstruction.joint(job)]).picture()
+    return Reduction(job, [Reconstruction.single(job, each) for each in job.channels]).picture()
+
+
+@memory_explained()
+def reduce_to_frame(job: Job, verbose: bool, full_output: bool = False) -> Any:
+    """`construct_adi` for arguments that have been checked."""
+    if job.settings.extended and not full_output:
+        method_for(job)
+        return extended_frame(job)
+    stacks = _stacks(job, verbose, False, full_output)
+    if job.settings.extended:
+        frame = Reduction(job, _reconstructions(stacks)).picture()
+    else:
+        frame = final_frame(job, [one.frame for one in stacks])
+    return (*final_cubes(job, stacks), frame) if full_output else frame
 
 
 @memory_explained()
 def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
     """`construct_maps` for arguments that have been checked."""
-    settings, method = job.settings, method_for(job)
+    settings = job.settings
     for name, mode in (("collapse", settings.collapse), ("collapse_ifs", settings.collapse_ifs)):
         if mode in ("sum", "max", "absmean"):
             raise ValueError(f"{name} must be a mean or a median for maps of flux, got {mode!r}.")
-    stacks = reduce_channels(job, method, verbose, True, full_output)
-    sky = WholeSky.of(job, [one.sources for one in stacks])
-    frame = sky.picture() if settings.extended else final_frame(job, [s.frame for s in stacks])
-    maps = Maps(job.without_data(), frame, flux_maps(job, stacks), sky)
+    stacks = _stacks(job, verbose, True, full_output)
+    kept = Reduction.of(job, _reconstructions(stacks))
+    frame = kept.picture() if settings.extended else final_frame(job, [s.frame for s in stacks])
+    maps = Maps(kept, frame, flux_maps(job, stacks))
     if full_output:
         maps.residuals, maps.derotated = final_cubes(job, stacks)
     return maps

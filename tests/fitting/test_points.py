@@ -91,7 +91,7 @@ def test_a_faint_neighbour_keeps_its_own_snr(near, sigma):
 @pytest.mark.parametrize("place", [-40, 40, -40j, 40j])
 def test_a_point_far_outside_the_frame_paints_nothing(near, place):
     frames = np.zeros((1, 21, 21), np.float32)
-    paint(frames, 0, Points(np.array([place], complex), np.ones(1)), near.psf)
+    paint(frames, 0, Points(np.array([place], complex), np.ones((1, 1))), near.psf)
     assert not frames.any()
 
 

@@ -10,6 +10,7 @@ from scipy import ndimage, special
 from vip_construct.adi import checked_job
 from vip_construct.core.geometry import offsets, radii
 from vip_construct.maps.maps import Maps
+from vip_construct.maps.reduction import Reduction
 from vip_construct.maps.stacking import FluxMap
 from vip_construct.maps.variance import temporal_variance
 
@@ -45,7 +46,7 @@ def made(random, scatter=1.0, source=0.0):
     flux = parts.sum(axis=0)
     ones, variance = np.ones(flux.shape), temporal_variance(parts, 1.0, AREA, FWHM)
     measured = FluxMap(flux, flux, flux, 1.0 * AREA, ones, ones, variance, FWHM, ones[0], ones[0])
-    return Maps(job_of_noise(), flux, [measured], lambda: flux)
+    return Maps(Reduction(job_of_noise(), []), flux, [measured])
 
 
 def test_even_gaussian_noise_is_not_overcorrected():

@@ -1,22 +1,16 @@
 """Fluxes where the ridge takes much of a planet, and on the coarser grid."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 import vip_construct as vc
-from vip_construct.adi import checked_job
-from vip_construct.core.derotation import quick_average
-from vip_construct.core.psf import source_cube
 from vip_construct.core.ridge import Bins
-from vip_construct.inputs.observation import prepare
 from vip_construct.methods.dense import resampling, ridge
 from vip_construct.methods.dense.filters import annuli_for
-from vip_construct.methods.protocol import ignore
-from vip_construct.pipeline import method_for
-from vip_construct.sky.sources import model_sources
 
 from ..helpers import (
-    assert_same,
     distance_from,
     maps_of,
     peak_offset,
@@ -77,21 +71,15 @@ def test_a_long_night_gets_about_the_best_penalty(options, monkeypatch):
 
 
 @pytest.mark.parametrize("mode", ["ADI", "little rotation", "RDI", "oversampled"])
-def test_the_noise_model_can_be_applied_again(mode):
+def test_the_computed_throughput_is_that_of_a_faint_planet(mode):
     fwhm, rotation = 6 if mode == "oversampled" else 4, 8 if mode == "little rotation" else 60
     night = vc.simulate_sequence(7, n_frames=14, size=71, fwhm=fwhm, rotation=rotation)
     references = night.cube[10:] if mode == "RDI" else None
-    job = checked_job(
-        night.cube[:10], night.angles[:10], cube_ref=references, fwhm=fwhm, psf=night.psf
-    )
-    sources, observation = model_sources(prepare(job, job.channels[0]), False)
-    residuals = method_for(job).subtract_speckles(observation, sources.star, ignore)
-    again = residuals.noise_model.apply
-    if references is None:
-        assert_same(again(observation.frames), residuals.cube)
-    planet = source_cube(observation.shape, observation.angles, night.psf, [(24, 70, 1)])
-    flux = quick_average(again(planet), observation.angles, observation.weights)
-    assert value_at(flux, position(flux.shape, 24, 70)) == pytest.approx(1, abs=0.15)
+    night = replace(night, cube=night.cube[:10], angles=night.angles[:10], reference=references)
+    before, where = maps_of(night, restore=False), position(night.cube.shape, 24, 70)
+    flux = 0.5 * value_at(before.flux_error, where)
+    change = maps_of(with_planets(night, (24, 70, flux)), restore=False).flux - before.flux
+    assert value_at(change, where) == pytest.approx(flux, rel=0.15)
 
 
 @pytest.mark.parametrize("fwhm", [4.5, 8])

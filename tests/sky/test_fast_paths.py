@@ -11,8 +11,9 @@ from scipy import optimize
 from vip_construct.core.psf import gaussian, source_cube
 from vip_construct.sky import whitening
 from vip_construct.sky.banded import Banded
-from vip_construct.sky.likelihood import Likelihood
-from vip_construct.sky.optimise import PointModel
+from vip_construct.sky.channels import Channels
+from vip_construct.sky.likelihood import ChannelLikelihood
+from vip_construct.sky.point_model import PointModel
 from vip_construct.sky.points import Points, add_points, round_profile, spline_kernel
 from vip_construct.sky.polar import Polar
 from vip_construct.sky.solvers import solve_gaussian, solve_sparse
@@ -56,18 +57,19 @@ def test_factored_templates_act_as_their_columns_do(count, n_others, seed):
     matrix = half + Banded(half.T.rows.conj(), -10)
     sky = rng.normal(size=(len(polar.ring), 2)) @ [1, 1j]
     places = rng.uniform(3, 59, count) * np.exp(1j * rng.uniform(0, 7, count))
-    model = PointModel(polar, places)
+    model = PointModel.free(Channels.single(polar), places)
     at = model.prior[0] + np.repeat([2, 0, 0], count)
     others = [
-        Points(radius * np.array([1, 1j]), np.array([1, -2])) for radius in (9.3, 55.6)[:n_others]
+        Points(radius * np.array([1, 1j]), np.array([[1], [-2]]))
+        for radius in (9.3, 55.6)[:n_others]
     ]
     templates = replace(
         model.jacobian(at),
-        others=Patterns.of(polar, [Points(p, f[:, None]) for p, f in others], 10)
-        if others
-        else None,
+        others=Patterns.of(polar, others, 10) if others else None,
     )
-    columns = np.column_stack([templates.columns(), *map(polar.cells_of, others)])
+    columns = templates @ np.eye(len(at) + n_others)
+    for column, points in zip(columns.T[len(at) :], others, strict=True):
+        np.testing.assert_allclose(column, model.channels.cells_of(points), atol=1e-4)
     slopes = [(model.cells(at + h) - model.cells(at - h)) / 2e-6 for h in 1e-6 * np.eye(len(at))]
     np.testing.assert_allclose(columns[:, : len(at)].T, slopes, atol=1e-4)
     np.testing.assert_allclose(templates.inner(sky), polar.inner(columns, sky), atol=1e-4)
@@ -167,9 +169,10 @@ def posed(small):
     """A likelihood, and its matrix and vector written out over the nodes."""
     polar, spectra, phases = small
     blur = polar.convolution(round_profile(gaussian(3.5), 7, 1), 7)
-    ones = np.ones(polar.shape, np.float32)
-    likelihood = Likelihood.of(polar, whitening.adi_equations(polar, spectra, phases), blur, ones)
-    nodes = np.eye(ones.size, dtype=np.float32).reshape(-1, *polar.shape)
+    equations = whitening.adi_equations(polar, spectra, phases).of_sky(blur, polar.n_azimuths)
+    learnt = ChannelLikelihood(Channels.single(polar), equations.matrix, equations.vector[None], 1)
+    likelihood = learnt.for_sky()
+    nodes = np.eye(likelihood.vector.size, dtype=np.float32).reshape(-1, *polar.shape)
     matrix = np.array([polar.apply(likelihood.matrix, node).ravel() for node in nodes], float)
     return likelihood, matrix, likelihood.vector.ravel().astype(float)
 

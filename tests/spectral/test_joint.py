@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
-from vip_construct.sky.points import NO_POINTS
-from vip_construct.spectral.colours import ColouredPoints
+from vip_construct.maps.maps import behind
+from vip_construct.sky.point_model import PointModel
 
 from ..helpers import aperture, assert_same, distance_from, value_at
 from .conftest import COLOURS, FLAT, WAVELENGTHS
@@ -110,9 +110,9 @@ def test_a_ring_is_imaged_and_fitted(ifs):
 
 
 def test_factored_columns_equal_the_whole_ones(ifs):
-    scene = ifs.empty._scene
-    quadratic = scene.relearnt(NO_POINTS, 0)[0]
-    model = ColouredPoints.free(scene.data, np.array([14 + 3j, 11 + 8j]))
+    scene = behind(ifs.empty)[0].scene
+    quadratic = scene.learn(scene.nothing)[0].quadratic()
+    model = PointModel.free(scene.channels, np.array([14 + 3j, 11 + 8j]))
     factored = model.jacobian(np.r_[np.linspace(1, 2, 14), model.prior[0][14:]])
     whole = factored @ np.eye(18)
     assert_same(quadratic.fisher(factored), quadratic.fisher(whole))

@@ -91,6 +91,16 @@ def like_pca(function: Callable[Parameters, Result]) -> Callable[Parameters, Res
     return _ignoring(function, PCA_KEYWORDS)
 
 
+def warn_of_ignored(given: Iterable[str], keywords: frozenset[str] = PCA_KEYWORDS) -> list[str]:
+    """Those of PCA's `keywords` that were given, with one warning."""
+    if ignored := sorted(keywords.intersection(given)):
+        warn(
+            f"ConStruct ignores PCA's {', '.join(ignored)}. It has no components or annuli to "
+            "tune, so you can leave them out."
+        )
+    return ignored
+
+
 def _ignoring(
     function: Callable[Parameters, Result], keywords: frozenset[str]
 ) -> Callable[Parameters, Result]:
@@ -101,12 +111,7 @@ def _ignoring(
             raise TypeError(
                 f"{function.__name__}() got too many positional arguments. {POSITIONAL_ORDER}"
             )
-        if ignored := sorted(keywords.intersection(kwargs)):
-            warn(
-                f"ConStruct ignores PCA's {', '.join(ignored)}. It has no components or annuli to "
-                "tune, so you can leave them out."
-            )
-        for name in ignored:
+        for name in warn_of_ignored(kwargs, keywords):
             del kwargs[name]
         with memory_explained():
             return function(*args, **kwargs)

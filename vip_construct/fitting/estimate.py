@@ -1,79 +1,42 @@
-"""A fit that learns the speckles anew with its own model subtracted, and the fit's errors."""
+"""A fit that learns the speckles anew with its own model subtracted, and the fit's errors.
+
+The noise model predicts the covariance inv(J' N J + P) of the parameters; see `sky.optimise`. The
+error of any quantity is then multiplied by
+
+    (the scatter that the residuals show under its own filter) / (its throughput),
+
+where the throughput is the share of a change in it that is left once the speckles are relearnt.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from ..sky.optimise import Model, Quadratic, inverse, maximise
+from ..sky.optimise import Model, Peak, Quadratic, inverse, maximise
+from ..sky.points import Points
 from ..sky.scene import Scene
 
-_MOST_ROUNDS = 8
-_NEAR, _STILL = 1.5, 0.15  # errors moved in a round: near enough to probe, and converged
+NEAR, _STILL = 1.5, 0.15  # errors moved in a round: near enough to probe, and converged
 _PROBE = 3.0  # errors by which a parameter is moved to measure its throughput
 _LEAST_THROUGHPUT = 0.1
 _PRIOR_SAMPLES = 8  # that the noise model counts for, beside the residuals' own scatter
 
 
-@dataclass(frozen=True, eq=False)
-class Estimate:
-    """The likeliest parameters, and the likelihood with the speckles learnt at them."""
+def excess_scatter(quadratic: Quadratic, filters: np.ndarray) -> np.ndarray:
+    """The residuals' scatter under each of some skies, turned about the star, over that expected.
 
-    parameters: np.ndarray
-    jacobian: Any
-    formal: np.ndarray  # the covariance that the noise model predicts
-    throughputs: Any
-    converged: bool
-    quadratic: Quadratic
-    scene: Scene
-
-    @cached_property
-    def covariance(self) -> np.ndarray:
-        """With the scatter that the residuals show."""
-        scale = excess_scatter(self.quadratic, self.jacobian) / self.throughputs
-        return np.asarray(self.formal * scale * scale[:, None])
-
-
-def _throughputs(
-    scene: Scene, model: Model, best: np.ndarray, at_best: Quadratic, probes: Sequence[np.ndarray]
-) -> np.ndarray:
-    """How much of a change in each parameter is left once the speckles and star are relearnt.
-
-    Both fit away a part of whatever the model misses, noise included. So the residuals are quieter
-    than the parameters, whose errors are larger by one over this.
+    A sky with few azimuthal orders has few independent turns, and is held near 1.
     """
-    throughputs = np.ones(len(best))
-    if not probes:
-        return throughputs
-    jacobian = model.jacobian(best)
-    information = at_best.fisher(jacobian)
-    for members in probes:
-        moved, known = best.copy(), (np.diag(information) + model.prior[1])[members]
-        moved[members] += _PROBE / np.sqrt(np.where(known > 1e-100, known, np.inf))
-        if (cells := model.cells(moved)) is None:
-            continue
-        relearnt = scene.relearnt(model.points(moved), cells)[0]
-        found, expected = (
-            at_best.inner(jacobian, gradient - at_best.slope)[members]
-            for gradient in (relearnt.slope, at_best.gradient(cells))
-        )
-        throughputs[members] = found * expected / (expected**2 + 1e-300)
-    return throughputs.clip(_LEAST_THROUGHPUT, 1)
-
-
-def excess_scatter(quadratic: Quadratic, jacobian: np.ndarray) -> np.ndarray:
-    """The scatter of the residuals under each template, turned about the star, over that expected.
-
-    A template with few azimuthal orders has few independent turns, and is held near 1.
-    """
-    polar = quadratic.polar
-    weights = polar.order_weights[:, None]
-    found = np.abs(quadratic.by_order(jacobian.conj() * quadratic.slope[:, None])) ** 2
-    expected = weights * quadratic.by_order(jacobian.conj() * (quadratic.matrix @ jacobian)).real
+    polar, count = quadratic.channels.polar, len(filters)
+    orders, weights = np.resize(polar.order, count), polar.order_weights[:, None]
+    by_order = sparse.csr_array((np.ones(count), (orders, np.arange(count))))
+    found = np.abs(by_order @ (filters.conj() * quadratic.slope[:, None])) ** 2
+    expected = weights * (by_order @ (filters.conj() * (quadratic.matrix @ filters)).real)
     total = expected.sum(axis=0) + 1e-300
     samples = 2 / (np.sum((expected / total) ** 2, axis=0) + 1e-9)
     ratio = np.sum(weights * found, axis=0) / polar.n_azimuths / total
@@ -81,32 +44,109 @@ def excess_scatter(quadratic: Quadratic, jacobian: np.ndarray) -> np.ndarray:
     return np.asarray(np.sqrt((samples * ratio + _PRIOR_SAMPLES) / (samples - 1 + _PRIOR_SAMPLES)))
 
 
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The likeliest parameters of one model, and the likelihood about them."""
+
+    parameters: np.ndarray
+    jacobian: Any
+    formal: np.ndarray  # the covariance that the noise model predicts
+    throughputs: np.ndarray
+    converged: bool
+    quadratic: Quadratic
+
+    def errors(self, quantities: np.ndarray) -> np.ndarray:
+        """Of linear functions (n, parameters) of the parameters."""
+        directions = self.formal @ quantities.T
+        errors = np.sqrt(np.abs(np.sum(quantities.T * directions, axis=0))) + 1e-300
+        parts = np.array_split(directions / errors, -(-len(errors) // 16), axis=1)
+        excess = np.concatenate([excess_scatter(self.quadratic, self.jacobian @ p) for p in parts])
+        sizes = quantities**2 + 1e-300
+        return np.asarray(errors * excess * sizes.sum(axis=1) / (sizes @ self.throughputs))
+
+
+def _learn(
+    scene: Scene, models: Sequence[Model], values: Sequence[np.ndarray]
+) -> tuple[Quadratic, Scene]:
+    points = Points.joined(*(m.points(p) for m, p in zip(models, values, strict=True)))
+    likelihood, scene = scene.learn(scene.beside(points), refit_star=True)
+    return likelihood.quadratic(), scene
+
+
+def _throughputs(
+    scene: Scene, models: Sequence[Model], best: Sequence[np.ndarray], about: Quadratic
+) -> list[np.ndarray]:
+    """How much of a change in each parameter is left once the speckles and star are relearnt.
+
+    Both fit away a part of whatever the model misses, noise included. So the residuals are quieter
+    than the parameters, whose errors are larger by one over this.
+    """
+    throughputs = [np.ones(len(each)) for each in best]
+    if scene.cross_validated:
+        return throughputs
+    jacobians = [model.jacobian(each) for model, each in zip(models, best, strict=True)]
+    known = [np.diag(about.fisher(j)) + m.prior[1] for j, m in zip(jacobians, models, strict=True)]
+    for probes in zip(*(model.probes for model in models), strict=True):
+        moved, change = [each.copy() for each in best], 0 * about.slope
+        for index, (model, members) in enumerate(zip(models, probes, strict=True)):
+            information = known[index][members]
+            moved[index][members] += (
+                _PROBE / np.where(information > 1e-100, information, np.inf) ** 0.5
+            )
+            if (cells := model.cells(moved[index])) is None:
+                moved[index] = best[index]
+            else:
+                change = change + cells - model.cells(best[index])
+        slopes = _learn(scene, models, moved)[0].slope, about.after(change).slope
+        for index, members in enumerate(probes):
+            found, expected = (
+                about.inner(jacobians[index], s - about.slope)[members] for s in slopes
+            )
+            if moved[index] is not best[index]:
+                throughputs[index][members] = found * expected / (expected**2 + 1e-300)
+    return [each.clip(_LEAST_THROUGHPUT, 1) for each in throughputs]
+
+
 def estimate(
     scene: Scene,
-    model: Model,
-    start: np.ndarray,
-    probes: Sequence[np.ndarray],
-    rounds: int = _MOST_ROUNDS,
-    steps: int = 60,
-) -> Estimate:
+    models: Sequence[Model],
+    starts: Sequence[np.ndarray],
+    rounds: int,
+    steps: int,
+    first: Quadratic | None = None,
+) -> tuple[list[Estimate], Scene]:
     """Fit and relearn in turn, until the parameters stand still, or for so many rounds and steps.
 
-    Each of the `probes` lists parameters that are far enough apart to be probed together.
+    The models add up to the sky, and are fitted one after another. The `first` round's likelihood
+    may be given.
     """
-    best, throughputs = start, None
-    information: Any = None  # the last round's serves the next to start with
+    best, throughputs = list(starts), None
+    informations: list[Any] = [None] * len(best)  # the last round's serve the next to start with
     for remaining in reversed(range(rounds)):
-        quadratic, relearnt = scene.relearnt(model.points(best), model.cells(best))
-        found, converged = maximise(quadratic, model, best, steps, information)
-        jacobian = model.jacobian(found)
-        information, step = quadratic.fisher(jacobian) + np.diag(model.prior[1]), found - best
-        moved = np.abs(step * np.sqrt(np.diag(information))).max()
-        if throughputs is None and (moved < _NEAR or remaining <= rounds // 2):
-            throughputs = _throughputs(scene, model, best, quadratic, probes)
+        learnt, relearnt = (first, scene) if first else _learn(scene, models, best)
+        first, quadratic, moved = None, learnt, 0.0
+        peaks: list[Peak] = []
+        jacobians: list[Any] = []
+        for index, model in enumerate(models):
+            peak = maximise(quadratic, model, best[index], steps, informations[index])
+            quadratic, jacobian = peak.quadratic, model.jacobian(peak.parameters)
+            informations[index] = quadratic.fisher(jacobian) + np.diag(model.prior[1])
+            step = (peak.parameters - best[index]) * np.sqrt(np.abs(np.diag(informations[index])))
+            peaks, jacobians = [*peaks, peak], [*jacobians, jacobian]
+            moved = max(moved, np.abs(step).max())
+        if throughputs is None and (moved < NEAR or remaining <= rounds // 2):
+            throughputs = _throughputs(scene, models, best, learnt)
         scene = relearnt
-        best = found if throughputs is None else best + step / np.maximum(throughputs, 0.5)
-        best = found if model.cells(best) is None else best
-        if moved < _STILL:
+        for index, (model, peak) in enumerate(zip(models, peaks, strict=True)):
+            # Relearning takes a part of each step back, so the step is lengthened.
+            share = np.maximum(throughputs[index], 0.5) if throughputs else 1
+            further = best[index] + (peak.parameters - best[index]) / share
+            best[index] = peak.parameters if model.cells(further) is None else further
+        if moved < (NEAR if scene.cross_validated else _STILL):
             break
-    converged = converged and moved < _NEAR
-    return Estimate(best, jacobian, inverse(information), throughputs, converged, quadratic, scene)
+    assert throughputs is not None
+    parts = zip(best, jacobians, informations, throughputs, peaks, strict=True)
+    return [
+        Estimate(p, j, inverse(information), shares, peak.converged and moved < NEAR, quadratic)
+        for p, j, information, shares, peak in parts
+    ], scene

@@ -12,10 +12,12 @@ from numpy.typing import ArrayLike
 from ..core import checks
 from ..core.geometry import central, offsets, radii
 from ..core.resources import serial_blas
-from ..maps.maps import Maps
+from ..maps.maps import Maps, behind
+from ..sky.channels import Channels
 from ..sky.optimise import Quadratic, inverse
 from ..sky.points import Points
-from ..sky.polar import Polar
+from ..sky.polar import Polar, Projection
+from ..sky.scene import Scene
 from .estimate import Estimate, estimate
 
 _BEYOND = 1.5  # FWHM past the last ring, from which a model's light still reaches it
@@ -31,12 +33,22 @@ class _ImageModel:
     function: Callable[[np.ndarray], ArrayLike]
     shape: tuple[int, ...]
     scale: np.ndarray  # on the working square: from the model's fluxes to the frames'
-    projection: Callable[[np.ndarray], np.ndarray]  # from an image to the likelihood's cells
+    channels: Channels
+    on_grid: Projection
     steps: np.ndarray  # of each parameter's derivative
 
     @property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
         return 0 * self.steps, 0 * self.steps
+
+    @property
+    def probes(self) -> list[np.ndarray]:
+        return list(np.arange(len(self.steps))[:, None])
+
+    def projection(self, image: np.ndarray) -> np.ndarray:
+        """From an image to the flat sky."""
+        channels = self.channels
+        return channels.times_seen(channels.shrunk(self.on_grid(image), channels.spectrum)).ravel()
 
     def image(self, parameters: np.ndarray) -> np.ndarray:
         """What the function returns, on the working square."""
@@ -67,7 +79,7 @@ class _ImageModel:
     def points(self, parameters: np.ndarray) -> Points:
         image, (dy, dx) = self.image(parameters), offsets(self.scale.shape)
         lit = np.abs(image) > 1e-6 * np.abs(image).max()
-        return Points((dx + 1j * dy)[lit], image[lit])
+        return self.channels.expected(Points((dx + 1j * dy)[lit], image[lit, None]))
 
     def with_steps(self, parameters: np.ndarray, quadratic: Quadratic) -> _ImageModel:
         """With steps that suit each parameter's scale, which only the data can tell."""
@@ -106,6 +118,7 @@ class ModelFit:
     residual: np.ndarray = field(repr=False)
     converged: bool
     _model: _ImageModel = field(repr=False)
+    _cells: np.ndarray = field(repr=False)
     _quadratic: Quadratic = field(repr=False)
     # The model's derivatives through the noise's precision, and what the measured covariance
     # takes off the information on their amounts.
@@ -127,8 +140,8 @@ class ModelFit:
         values = checks.as_vector("parameters", parameters, len(self.parameters), "parameter")
         if (cells := self._model.cells(values)) is None:
             return -np.inf
-        along = self._quadratic.inner(self._filters, cells - self._quadratic.centre)
-        return float(self._quadratic(cells) + along @ self._excess @ along / 2)
+        along = self._quadratic.inner(self._filters, cells - self._cells)
+        return float(self._quadratic(cells - self._cells) + along @ self._excess @ along / 2)
 
 
 def _shifted(polar: Polar, columns: np.ndarray, orders: int) -> np.ndarray:
@@ -144,22 +157,24 @@ def _unconstrained(quadratic: Quadratic, jacobian: np.ndarray) -> np.ndarray:
     information = quadratic.fisher(jacobian)
     own = np.abs(np.diag(information))
     # The same light, as the sequence would see it if it varied more quickly round each ring.
-    waves = [_shifted(quadratic.polar, jacobian, order) for order in (2, 6, 18)]
+    waves = [_shifted(quadratic.channels.polar, jacobian, order) for order in (2, 6, 18)]
     unseen = own <= _UNSEEN * np.max([np.diag(quadratic.fisher(wave)) for wave in waves], axis=0)
     return np.asarray(unseen | (np.diag(inverse(information)) * own * _DEGENERATE > 1))
 
 
-def _result(maps: Maps, model: _ImageModel, fit: Estimate) -> ModelFit:
+def _result(maps: Maps, model: _ImageModel, fit: Estimate, scene: Scene) -> ModelFit:
     best = fit.parameters
     cells, jacobian = model.projection(model.image(best)), model.jacobian(best)
     filters, plain = fit.quadratic.matrix @ jacobian, inverse(fit.quadratic.fisher(jacobian))
     # The last step went further than this likelihood's own peak, which is moved to meet it.
-    slope = fit.quadratic.gradient(cells)
+    slope = fit.quadratic.slope
     slope = slope - filters @ (plain @ fit.quadratic.inner(jacobian, slope))
-    quadratic = replace(fit.quadratic, centre=cells, slope=slope)
-    excess = plain @ (quadratic.fisher(jacobian) - inverse(fit.covariance)) @ plain
+    quadratic = replace(fit.quadratic, slope=slope)
+    scale = fit.errors(np.eye(len(best))) / np.sqrt(np.abs(np.diag(fit.formal)))
+    covariance = fit.formal * scale * scale[:, None]
+    excess = plain @ (quadratic.fisher(jacobian) - inverse(covariance)) @ plain
 
-    covariance, unknown = fit.covariance.copy(), _unconstrained(quadratic, jacobian)
+    unknown = _unconstrained(quadratic, jacobian)
     if unknown.any():
         covariance[unknown] = covariance[:, unknown] = np.nan
         covariance[unknown, unknown] = np.inf
@@ -173,10 +188,11 @@ def _result(maps: Maps, model: _ImageModel, fit: Estimate) -> ModelFit:
             f"The fit did not converge, and stopped at {best.tolist()}. Its errors are unreliable. "
             "Start nearer to what maps.image shows, fit fewer parameters, or make the model smooth."
         )
-    residual = maps._to_frame(fit.scene.residual(model.points(best)) * fit.scene.observation.unit)
+    job = behind(maps)[0].job
+    residual = job.to_caller(scene.residual(model.points(best)) * job.area, scene.observation.unit)
     errors, converged = np.sqrt(np.diag(covariance)), fit.converged and not unknown.any()
     return ModelFit(
-        best, errors, covariance, residual, converged, model, quadratic, filters, excess
+        best, errors, covariance, residual, converged, model, cells, quadratic, filters, excess
     )
 
 
@@ -204,24 +220,24 @@ def fit_model(maps: Maps, model: Callable[[np.ndarray], ArrayLike], start: Any) 
     -----
     Light that the model lacks counts as noise, so put any bright planet or star into it.
     """
-    if not isinstance(maps, Maps) or maps.frame.ndim != 2:
-        raise ValueError("maps must be what construct_maps returns, with collapse_ifs not None.")
+    reduction = behind(maps)[0]
     if not callable(model):
         raise TypeError(f"model must be a function from parameters to an image, got {model!r}.")
     first = checks.as_numbers("start", start)
     if first.ndim > 1 or not first.size or not np.isfinite(first).all():
         raise ValueError(f"start must be one finite number for each parameter, got {start!r}.")
-    first, scene = np.array(first, float, ndmin=1), replace(maps._scene, background=None)
+    first, scene = np.array(first, float, ndmin=1), replace(reduction.scene, background=None)
     polar, reach = scene.polar, int(_BEYOND * scene.polar.fwhm)
     distance = radii((polar.side + 2 * reach,) * 2)
-    scale = (
-        maps._transmitted(distance) / scene.observation.unit * (distance <= polar.radii[-1] + reach)
-    )
-    sky = _ImageModel(model, maps.frame.shape, scale, scene.projection(len(scale)), 0 * first)
-    if (cells := sky.cells(first)) is None:
+    scale = (distance <= polar.radii[-1] + reach) / reduction.units(distance)
+    on_grid = Projection(polar, len(scale))
+    sky = _ImageModel(model, maps.frame.shape, scale, scene.channels, on_grid, 0 * first)
+    if sky.cells(first) is None:
         raise ValueError(
             f"model returns NaN or infinite pixels at start, {first.tolist()}. Use np.nan_to_num "
             "on its image if they mean no light, as at the star."
         )
-    sky = sky.with_steps(first, scene.relearnt(sky.points(first), cells)[0])
-    return _result(maps, sky, estimate(scene, sky, first, list(np.arange(len(first))[:, None])))
+    learnt = scene.learn(scene.beside(sky.points(first)), refit_star=True)[0].quadratic()
+    sky = sky.with_steps(first, learnt)
+    (fit,), scene = estimate(scene, [sky], [first], 8, 60)
+    return _result(maps, sky, fit, scene)

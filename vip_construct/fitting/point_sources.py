@@ -1,133 +1,133 @@
-"""Point sources fitted together, with whatever smooth light lies under them."""
+"""The places, fluxes and spectra of point sources, from one fit of them all.
+
+See `sky.point_model` for the parameters, and `estimate` for the errors. A source's flux is the mean
+of its fluxes (channels,) over the channels that are combined.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
 
-from ..sky.optimise import PointModel, Quadratic, inverse, likeliest_scale, maximise
-from ..sky.points import Points, near
+from ..sky.detection import freedom_of
+from ..sky.optimise import Quadratic
+from ..sky.point_model import SLACK, STEPS, Group, PointModel, fit_points, points_of
+from ..sky.points import Points
 from ..sky.scene import Scene
-from ..sky.templates import Patterns, Templates
-from .estimate import estimate, excess_scatter
+from ..sky.seeds import REACH
+from .estimate import NEAR, estimate
+from .smooth_light import RADIUS, with_light
 
-OWN = 2.0  # FWHM about a source, within which the source model's other light is fitted anew
-_LATTICE = (0.5, 3.0)  # FWHM: the spacing and the radius of the points that make smooth light
-# Its correlation lengths in FWHM, along and across: a disk seen edge-on or a ring, and a nebula.
-_STREAK, _BLOB, _DIRECTIONS = (2.5, 0.3), (1.0, 1.0), 12
-_LEAST_EVIDENCE = 8.0  # log of the Bayes factor for smooth light, over all those shapes
-_MOST_MODES, _FELT = 20, 0.3  # a mode whose prior is under this share of its noise changes no fit
+# What interpolating the PSF leaves uncertain, however bright the source; see docs/maps.md.
+_POSITION_FLOOR, _FLUX_FLOOR = 0.002, 0.01  # FWHM, and a share
+_LOCATED = 5.0  # S/N under which a fitted place would follow the noise, and raise a free spectrum
+_ROUNDS = 4
 
 
 class Measured(NamedTuple):
-    """Point sources and their errors: in flux, and outwards and sideways in pixels."""
+    """Point sources, in the scene's units."""
 
-    points: Points
-    errors: np.ndarray  # (3, sources)
-    spectra: Sequence[str] = ()  # the names of the templates that fitted
-
-
-@dataclass(frozen=True, eq=False)
-class _WithLight:
-    """Point sources, and then the amounts of some patterns of light, each with a unit prior."""
-
-    sources: PointModel
-    lattice: np.ndarray  # the places of the points that the patterns are made of
-    patterns: np.ndarray  # (places, patterns)
-    skies: Patterns | None  # the same, on the grid
-
-    def _split(self, parameters: np.ndarray) -> list[np.ndarray]:
-        return np.split(parameters, [len(parameters) - self.patterns.shape[1]])
-
-    @property
-    def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        (mean, precision), ones = self.sources.prior, np.ones(self.patterns.shape[1])
-        return np.r_[mean, 0 * ones], np.r_[precision, ones]
-
-    def cells(self, parameters: np.ndarray) -> np.ndarray | None:
-        own, amounts = self._split(parameters)
-        if (cells := self.sources.cells(own)) is not None and self.skies:
-            self.skies.add_to(cells, amounts)
-        return cells
-
-    def jacobian(self, parameters: np.ndarray) -> Templates:
-        return replace(self.sources.jacobian(self._split(parameters)[0]), others=self.skies)
-
-    def points(self, parameters: np.ndarray) -> Points:
-        own, amounts = self._split(parameters)
-        return self.sources.points(own).joined(Points(self.lattice, self.patterns @ amounts))
+    places: np.ndarray
+    fluxes: np.ndarray
+    errors: np.ndarray  # (3, sources): in flux, and outwards and sideways in pixels
+    colours: np.ndarray  # the name of each one's
 
 
-def _lattice(quadratic: Quadratic, place: complex) -> np.ndarray:
-    polar, count = quadratic.polar, round(_LATTICE[1] / _LATTICE[0])
-    steps = np.arange(-count, count + 1) * _LATTICE[0] * polar.fwhm
-    offsets = (steps[:, None] + 1j * steps).ravel()
-    places = place + offsets[np.abs(offsets) <= steps[-1]] * place / abs(place)
-    return np.asarray(places[(polar.radii[0] < abs(places)) & (abs(places) < polar.radii[-1])])
+def on_other_light(scene: Scene, places: np.ndarray) -> np.ndarray:
+    """Which places have resolved light about them, beyond what a lone faint source leaves."""
+    gaps = np.abs(places[:, None] - scene.polar.as_points(scene.sources.resolved).places)
+    return np.asarray(np.any((gaps > scene.polar.fwhm / 2) & (gaps < RADIUS * scene.polar.fwhm), 1))
 
 
-def _smooth_light(
-    quadratic: Quadratic, model: PointModel, best: np.ndarray, lattice: np.ndarray
-) -> np.ndarray:
-    """The patterns (places, n) of the Gaussian process that best explains what the points leave.
-
-    There are none unless it is far likelier than noise alone.
-    """
-    polar, reach = quadratic.polar, OWN * quadratic.polar.fwhm
-    points = model.points(best)
-    close = np.tile(near(points.places, lattice, reach), 3)
-    templates = model.jacobian(best).chosen(close).joined(Templates.of(polar, lattice))
-    joint, cells, count = quadratic.fisher(templates), polar.cells_of(points), close.sum()
-    slope = quadratic.inner(templates, quadratic.gradient(cells))
-    # What the points themselves could explain is no evidence.
-    shared = joint[count:, :count] @ inverse(joint[:count, :count] + np.diag(model.prior[1][close]))
-    information = joint[count:, count:] - shared @ joint[:count, count:]
-    slope = slope[count:] - shared @ slope[:count]
-
-    gaps = (lattice[:, None] - lattice) / polar.fwhm
-    shapes = [(_BLOB, 0.0), *((_STREAK, np.pi * turn / _DIRECTIONS) for turn in range(_DIRECTIONS))]
-    most, patterns = _LEAST_EVIDENCE, np.zeros((len(lattice), 0))
-    for (along, across), direction in shapes:
-        turned = gaps * np.exp(-1j * direction)
-        covariance = np.exp(-0.5 * ((turned.real / along) ** 2 + (turned.imag / across) ** 2))
-        variances, modes = np.linalg.eigh(covariance)
-        root = modes * np.sqrt(variances.clip(0))
-        strengths, mixtures = np.linalg.eigh(root.T @ information @ root)
-        strengths, root = strengths[-_MOST_MODES:].clip(0), root @ mixtures[:, -_MOST_MODES:]
-        variance, evidence = likeliest_scale(strengths, slope @ root, most)
-        if variance:
-            most, patterns = evidence, root[:, variance * strengths > _FELT] * np.sqrt(variance)
-    return patterns
+def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Quadratic, Scene]:
+    """A fit from seeds of one flux each, the likelihood about it, and the rest of the scene."""
+    known, guess = scene.sources.points, scene.channels.expected(seeds)
+    guess = Points(guess.places.copy(), guess.fluxes)
+    for index, place in enumerate(seeds.places if len(known.places) else ()):
+        nearest = np.abs(known.places - place).argmin()
+        if np.abs(seeds.places - known.places[nearest]).argmin() != index:
+            continue
+        if abs(known.places[nearest] - place) < scene.polar.fwhm / 2:
+            guess.places[index], guess.fluxes[index] = known.among(nearest)
+    scene = scene.without(guess.places, REACH * scene.polar.fwhm)
+    for _ in range(2):
+        likelihood, scene = scene.learn(scene.beside(guess), refit_star=True)
+        before = likelihood.quadratic()
+        groups, after = fit_points(before, guess, freedom_of(scene))
+        moved, guess = before.distance_to(after, guess, points_of(groups)), points_of(groups)
+        if moved < NEAR * np.sqrt(guess.fluxes.size):
+            break
+    return groups, after, scene
 
 
 def measure_points(scene: Scene, seeds: Points) -> Measured:
-    """Fit point sources, from first guesses in the scene's units."""
-    polar, count = scene.polar, len(seeds.places)
-    scene = scene.without(seeds.places, OWN * polar.fwhm)
-    sources = PointModel(polar, seeds.places)
-    best = np.r_[seeds.fluxes, sources.prior[0][count:]]
-    for _ in range(2):
-        quadratic, scene = scene.relearnt(sources.points(best), sources.cells(best))
-        best = maximise(quadratic, sources, best, 10)[0]
+    """Fit point sources together, from guesses of their places and mean fluxes."""
+    lit = on_other_light(scene, seeds.places) & (len(scene.channels) == 1)
+    groups, quadratic, scene = _first_fit(scene, seeds)
+    models, starts = [], []
+    for members, sources, best, _ in groups:
+        model = with_light(quadratic, sources, best, sources.points(best).places[lit[members]])
+        models.append(model)
+        starts.append(np.r_[best, model.prior[0][len(best) :]])
+    first = quadratic if scene.cross_validated and scene.channels.coverage is None else None
+    fits = estimate(scene, models, starts, _ROUNDS, STEPS, first)[0]
 
-    lattices = [_lattice(quadratic, place) for place in sources.points(best).places]
-    found = [Points(each, _smooth_light(quadratic, sources, best, each)) for each in lattices]
-    found = [each for each in found if each.fluxes.size]
-    lattice = np.concatenate([np.zeros(0), *(each for each, _ in found)])
-    patterns = linalg.block_diag(np.zeros((0, 0)), *(patterns for _, patterns in found))
-    on_grid = Patterns.of(polar, found, -quadratic.matrix.first) if found else None
-    model = _WithLight(sources, lattice, patterns, on_grid)
-
-    start = np.r_[best, np.zeros(patterns.shape[1])]
-    fit = estimate(scene, model, start, np.split(np.arange(3 * count), 3), 4, 10)
-    points = sources.points(fit.parameters[: 3 * count])
-    scale = excess_scatter(fit.quadratic, fit.jacobian.columns()) / fit.throughputs[: 3 * count]
-    errors = (scale * np.sqrt(np.diag(fit.formal)[: 3 * count])).reshape(3, count)
-    errors[2] *= np.abs(points.places)
+    count, averaging = len(seeds.places), scene.channels.averaging
+    found = Measured(
+        0 * seeds.places, np.zeros(count), np.zeros((3, count)), np.empty(count, object)
+    )
+    for (members, sources, best, _), fit in zip(groups, fits, strict=True):
+        places, fluxes = sources.points(fit.parameters)
+        means = np.kron(np.eye(len(places)), averaging) @ sources.mixing
+        quantities = linalg.block_diag(means, np.eye(len(places)), np.diag(np.abs(places)))
+        quantities = np.pad(quantities, ((0, 0), (0, len(fit.parameters) - len(best))))
+        found.places[members], found.fluxes[members] = places, fluxes @ averaging
+        found.errors[:, members] = fit.errors(quantities).reshape(3, -1)
+        found.colours[members] = [colour.name for colour in sources.colours]
+    fluxes, errors = found.fluxes, found.errors
     # A place that follows the noise raises the flux by this much (Ivison et al. 2007).
-    bias = points.fluxes * errors[0] ** 2 / (points.fluxes**2 + errors[0] ** 2 + 1e-300)
-    return Measured(Points(points.places, points.fluxes - bias), errors)
+    fluxes -= fluxes * errors[0] ** 2 / (fluxes**2 + errors[0] ** 2 + 1e-300)
+    errors[0] = np.hypot(errors[0], _FLUX_FLOOR * fluxes)
+    errors[1:] = np.hypot(errors[1:], _POSITION_FLOOR * scene.observation.fwhm)
+    return found
+
+
+def measure_spectrum(scene: Scene, place: complex) -> tuple[complex, np.ndarray, np.ndarray]:
+    """The place of a source, its flux in each channel, and their covariance.
+
+    The few detected sources whose speckles it shares most are fitted with it. A channel that did
+    not measure its track has NaN.
+    """
+    channels, polar, known = scene.channels, scene.polar, scene.sources.points.places
+    gaps, count = np.abs(known - place), len(channels)
+    reach = 2 * REACH * polar.fwhm + abs(place) * (channels.zooms.max() - 1)
+    others = [i for i in np.argsort(gaps) if polar.fwhm / 2 <= gaps[i] < reach][:3]
+    seeds = np.r_[place, known[others]]
+    (group,), quadratic, scene = _first_fit(scene, Points(seeds, np.zeros((len(seeds), 1))))
+
+    found = points_of([group])
+    located = gaps.min(initial=np.inf) < polar.fwhm / 2 or group.sigmas[0] > _LOCATED
+    model = PointModel.free(channels, found.places if located else np.r_[place, found.places[1:]])
+    if not located:
+        model = replace(model, slack=np.r_[_POSITION_FLOOR / 2, np.full(len(others), SLACK)])
+    start = np.r_[found.fluxes.ravel(), model.prior[0][found.fluxes.size :]]
+    (fit,), _ = estimate(
+        scene, [model], [start], 2 * _ROUNDS, STEPS, quadratic if located else None
+    )
+
+    # Each independent mixture of the channels gets the scatter that its own ring shows.
+    seen = np.flatnonzero(model.seen[0] * (np.diag(fit.formal)[:count] < 1e100))
+    root = np.linalg.cholesky(fit.formal[np.ix_(seen, seen)])
+    modes = root @ np.linalg.svd(root / np.linalg.norm(root, axis=1, keepdims=True))[2].T
+    quantities = np.zeros((len(seen), len(start)))
+    quantities[:, seen] = np.linalg.inv(modes)
+    modes *= fit.errors(quantities) if len(seen) else 1
+    fluxes, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
+    fluxes[seen] = own = fit.parameters[seen]
+    # Half of that floor is common to the channels.
+    floor = _FLUX_FLOOR**2 * (np.outer(own, own) + np.diag(own**2)) / 2
+    covariance[np.ix_(seen, seen)] = modes @ modes.T + floor
+    return model.points(fit.parameters).places[0], fluxes, covariance

@@ -31,8 +31,10 @@ from .quick_look import QuickLook
 from .sequence import as_references
 from .settings import Settings
 from .star_position import check_centering, check_reference_centering
+from .star_spectrum import psf_spectrum, speckle_images, star_spectrum
 from .stray_frames import Frames, without_strays
 from .transparency import frame_gains
+from .visit import Visit
 
 MOST_BINS = 64  # of frames in the sky model: a ring has too few orders to learn more
 CONTEXT = 4.8  # FWHM kept beyond the reduced area: the width of a patch that predicts speckles
@@ -69,16 +71,18 @@ class Job:
     transparency: np.ndarray  # see `frame_gains`
     scales: np.ndarray | None
     spectrum: np.ndarray | None  # of a planet, if the caller has said
+    star_spectrum: np.ndarray  # with a mean of 1
     collapsed: slice  # the channels that are merged
     transmission: np.ndarray | None  # see `as_transmission`
     radius_int: float
     radius_out: float
     half: int  # of the square that is worked on
     dtype: type
+    visit: Visit | None = None  # from a study that reduces much the same frames many times
 
     def without_data(self) -> Job:
         """The job with no hold on the caller's cubes and model."""
-        return replace(self, channels=[], settings=replace(self.settings, model=None))
+        return replace(self, channels=[], visit=None, settings=replace(self.settings, model=None))
 
     def copied(self) -> Job:
         """The job with cubes of its own, for work that is done after the call has returned."""
@@ -88,6 +92,12 @@ class Job:
     def n_channels(self) -> int:
         """Of those with data, even once the job is `without_data`."""
         return int(self.alive.sum())
+
+    @property
+    def expected_spectrum(self) -> np.ndarray:
+        """A planet's, with a mean of 1 in the channels that are merged. By default it is grey."""
+        spectrum = self.star_spectrum if self.spectrum is None else self.spectrum
+        return np.asarray(spectrum / spectrum[self.collapsed].mean())
 
     @property
     def nearest_live(self) -> np.ndarray:
@@ -315,7 +325,7 @@ def check_job(
     inner, outer = _radii(cube.shape, fwhms.max(), settings)
     curve = as_transmission(transmission, len(cubes), fwhms.mean(), outer)
     checks.check_number("resolution", settings.resolution, 0.05, max(fwhms.min() / 2, 2), "px")
-    context = max(4 * fwhms.max(), settings.sector_size or CONTEXT * fwhms[0])
+    context = max(4 * fwhms.max(), settings.sector_size or CONTEXT * fwhms.min())
     half = working_half(cube.shape, outer, context)
     _check_size(cube.shape, half, n_references, joint, settings.resolution)
     channels = [
@@ -338,6 +348,10 @@ def check_job(
             "spectrum has no flux in the channels that are combined, which are those with data "
             "within ifs_collapse_range. Widen that range, or give another spectrum."
         )
+    star = np.ones(1)
+    if len(live) > 1:
+        images = speckle_images([(c.cube, c.census) for c in channels], half)
+        star = star_spectrum(images, psf_spectrum(psf, fwhms, cube), scales)
     return Job(
         settings=settings,
         channels=channels,
@@ -349,6 +363,7 @@ def check_job(
         transparency=frame_gains(measured),
         scales=scales,
         spectrum=None if fluxes is None else fluxes[live],
+        star_spectrum=star,
         collapsed=collapsed,
         transmission=None if curve is None else curve[[0, *(1 + live)]],
         radius_int=inner,

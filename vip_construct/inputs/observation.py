@@ -25,7 +25,7 @@ class Observation:
 
     frames: np.ndarray  # (n, side, side), in units of `unit`
     references: np.ndarray  # (k, side, side), as bright as the frames; k may be 0
-    valid: np.ndarray | None  # which pixels of the frames carry weight; None for all
+    valid: np.ndarray | None  # each pixel's weight in each frame, from 0 to 1; None for all 1
     coverage: np.ndarray  # the share of frames in which each pixel does
     angles: np.ndarray  # degrees, rising
     weights: np.ndarray  # of the frames in the average; they sum to 1
@@ -35,7 +35,7 @@ class Observation:
     psf: PSF
     turns: bool  # whether the changes between frames are to be searched for the sky
     inner_radius: float  # px from the star, within which nothing need be worked out
-    signal: np.ndarray | None  # frames of a signal that the caller knows: VIP's cube_sig
+    signal: np.ndarray | None  # VIP's cube_sig, which has been subtracted from the frames
     threads: int  # that any stage may use
 
     @property
@@ -100,28 +100,35 @@ def _references(
     return references, unknown
 
 
-def prepare(job: Job, channel: Channel, like: np.ndarray | None = None) -> Observation:
+def prepare(job: Job, channel: Channel, levels: np.ndarray | None = None) -> Observation:
     """The first stage: copy, order, scale and repair the working square of a channel.
 
-    It may be asked for the frames of another channel, `like` its `indices`.
+    Channels that share the `levels` of a `Census` have the same frames in the same order. A frame
+    that this channel lacks then has no weight.
     """
-    fwhm, levels, threads = channel.fwhm, channel.census.levels, job.settings.threads
-    indices = usable_frames(channel.census, job.weights, 1) if like is None else like
+    fwhm, own, threads = channel.fwhm, channel.census.levels, job.settings.threads
+    census = channel.census if levels is None else replace(channel.census, levels=levels)
+    indices = usable_frames(census, job.weights, 1)
     angles = unwrapped(job.angles[indices])
-    order = np.lexsort((levels[indices] * (like is None), angles.round(3)))
+    order = np.lexsort((census.levels[indices], angles.round(3)))
     indices, angles = indices[order], angles[order]
-    unit = float(np.median(levels[indices]))
+    present, transparency = own[indices] > 0, job.transparency[indices]
+    unit = float(np.median(own[indices[present]]))
 
-    frames = _load(channel.cube, indices, unit, job.half, threads)
-    transparency = job.transparency[indices]
-    level_frames(frames, transparency, fwhm)
+    frames = _load(channel.cube, indices[present], unit, job.half, threads)
+    level_frames(frames, transparency[present], fwhm)
     valid, references, signal = repair(frames, fwhm, threads), frames[:0].copy(), None
     if channel.reference:
         references, unknown = _references(*channel.reference, frames, fwhm, threads)
         if unknown.any():
             valid = np.broadcast_to(~unknown, frames.shape) & (True if valid is None else valid)
+    if not present.all():
+        gaps = np.flatnonzero(~present) - np.arange(np.sum(~present))
+        valid = np.insert(np.ones(frames.shape, bool) if valid is None else valid, gaps, False, 0)
+        frames = np.insert(frames, gaps, mean_frame(frames), 0)
     if channel.signal is not None:
         signal = np.nan_to_num(_load(channel.signal, indices, unit, job.half, threads), copy=False)
+        frames -= signal
     # Photon noise grows as a dimmed frame is scaled up.
     shares = job.weights[indices] * np.minimum(transparency, 1)
     travel = np.deg2rad(np.ptp(angles)) * job.half / fwhm

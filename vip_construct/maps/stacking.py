@@ -15,8 +15,8 @@ from ..inputs.channels import with_dead
 from ..inputs.job import Job
 from ..inputs.observation import Observation
 from ..methods.protocol import Residuals
+from ..sky.scene import Scene
 from ..sky.sources import SourceModel
-from ..spectral.residuals import ChannelResiduals
 from .variance import noise_weight, psf_error_factor, temporal_variance, time_bins
 
 LEAST_COVERAGE = 0.3  # of a track: with less, a flux would be mostly guessed
@@ -46,6 +46,7 @@ class Stack:
     sources: SourceModel
     flux_map: FluxMap | None
     cubes: np.ndarray | None  # (2, frames, y, x): the residuals before and after derotation
+    scene: Scene | None = None  # if later fits or images need it
 
 
 def _derotated(job: Job, observation: Observation, cube: np.ndarray) -> np.ndarray:
@@ -84,10 +85,8 @@ def _flux_map(
     del derotated
     inside = residuals.point_flux(job.area.astype(np.float32))
     inside = inside / residuals.point_flux(np.ones_like(inside)).max()
-    (points, rest), wings = (
-        observation.unit * inside * sources.flux_maps(),
-        observation.unit * sources.wings(),
-    )
+    peaks, wings = observation.unit * sources.maps()
+    points, rest = inside * peaks
     flux = residual + points + rest
     psf_error = psf_error_factor(residual, points, rest, wings, weight, usable, fwhm)
     # The scatter in time says nothing of the PSF's share of the noise.
@@ -116,8 +115,9 @@ def stack(
     residuals: Residuals,
     for_maps: bool = False,
     full_output: bool = False,
+    frame: np.ndarray | None = None,
 ) -> Stack:
-    """The frame of the job's channel `index`, and on request its flux map and its cubes."""
+    """The `frame` of the job's channel `index`, unless given; and on request its maps and cubes."""
     observation, measured = sources.observation, residuals
     residuals, coverage = _made_up(residuals, observation)
     images = residuals.images(job.settings.threads)
@@ -133,10 +133,9 @@ def stack(
                 cubes[stage, number] = job.to_caller(image, observation.unit)
 
     keep(0)
-    frame = _derotated(job, observation, images)
+    own = _derotated(job, observation, images)
+    frame = own if frame is None else frame
     keep(1)
-    if isinstance(measured, ChannelResiduals):
-        frame = _collapsed(job, [stack(job, index, *own).frame for own in measured.each()])
     if not for_maps:
         return Stack(frame, sources, None, cubes)
     images = images[:0].copy()
@@ -149,7 +148,8 @@ def _collapses(job: Job) -> bool:
     return job.four_dimensional and job.settings.collapse_ifs is not None and not job.joint
 
 
-def _collapsed(job: Job, images: Any) -> np.ndarray:
+def collapse_channels(job: Job, images: Any) -> np.ndarray:
+    """One image from those of all the channels, as ``collapse_ifs`` asks."""
     return collapse(np.array(images[job.collapsed]), job.settings.collapse_ifs or "mean")
 
 
@@ -163,7 +163,7 @@ def flux_maps(job: Job, stacks: list[Stack]) -> list[FluxMap]:
         values = [getattr(one, field.name) for one in each]
         is_flux = field.name in ("flux", "residual", "detection")
         merged[field.name] = (
-            _collapsed(job, values) if is_flux else np.mean(values[job.collapsed], 0)
+            collapse_channels(job, values) if is_flux else np.mean(values[job.collapsed], 0)
         )
     return [FluxMap(**merged)]
 
@@ -175,7 +175,7 @@ def final_frame(job: Job, frames: list[np.ndarray]) -> np.ndarray:
         return job.to_caller(frames[0], count if job.settings.collapse_ifs == "sum" else 1)
     if job.four_dimensional and not _collapses(job):
         return with_dead(job.to_caller(np.array(frames)), job.alive)
-    return job.to_caller(_collapsed(job, frames) if job.four_dimensional else frames[0])
+    return job.to_caller(collapse_channels(job, frames) if job.four_dimensional else frames[0])
 
 
 def check_cubes_fit(job: Job) -> None:

@@ -9,18 +9,13 @@ from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
+from ..core.aperture import undo_aperture
+from ..core.geometry import radii
 from ..inputs.job import Job
 from ..inputs.observation import Observation
 from ..sky.star import Star
 
 Advance = Callable[[float], object]  # told each share of a pass through the data as it is done
-
-
-class NoiseModel(Protocol):
-    """What a method has learnt of a sequence's speckles."""
-
-    def apply(self, frames: np.ndarray) -> np.ndarray:
-        """What adding `frames` to that sequence would add to its residuals, learning nothing."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,7 +25,6 @@ class Residuals(abc.ABC):
     cube: np.ndarray  # (frames, side, side), not derotated
     shares: np.ndarray  # how much of a planet's measured flux comes from each frame
     weight: np.ndarray | None  # on the sky: one over the noise, if the scatter in time cannot tell
-    noise_model: NoiseModel | None  # None if the method is not linear in the frames
 
     @abc.abstractmethod
     def images(self, threads: int) -> np.ndarray:
@@ -43,6 +37,27 @@ class Residuals(abc.ABC):
     @abc.abstractmethod
     def detection(self, frame: np.ndarray, weighted_flux: np.ndarray) -> np.ndarray:
         """The statistic to search, from the final frame or from the flux map over its noise."""
+
+
+@dataclass(frozen=True, eq=False)
+class FluxResiduals(Residuals):
+    """Residuals in which each pixel is the flux of a point source there."""
+
+    fwhm: float
+    aperture_share: np.ndarray  # by pixel: what an aperture finds of a flux turned into an image
+
+    def images(self, threads: int) -> np.ndarray:
+        images = undo_aperture(self.cube, self.fwhm, threads)
+        # Inside 1.75 FWHM, full throughput would show little but noise.
+        shown = np.clip((radii(images.shape) / self.fwhm - 0.5) / 1.25, 0, 1)
+        images *= (shown / self.aperture_share).astype(np.float32)
+        return images
+
+    def point_flux(self, stacked: np.ndarray) -> np.ndarray:
+        return stacked
+
+    def detection(self, frame: np.ndarray, weighted_flux: np.ndarray) -> np.ndarray:
+        return weighted_flux
 
 
 class Method(Protocol):

@@ -1,4 +1,12 @@
-"""A sequence binned in time, small enough to be compared with many models of the sky."""
+"""A sequence binned in time, small enough to be compared with many models of the sky.
+
+Bin k is the weighted mean of some frames t, so order m of the sky shows in it with the phase
+
+    phases[m, k] = sum over t of shares[t] exp(i m angles[t]).
+
+The bins (bins, side, side) are held as their mean and their changes about it. A model is multiplied
+by `valid` before it is compared with them, so a missing pixel counts for neither.
+"""
 
 from __future__ import annotations
 
@@ -14,7 +22,7 @@ from ..core.variance import mean_frame
 from ..inputs.job import MOST_BINS
 from ..inputs.observation import Observation
 from .banded import Banded
-from .points import NO_POINTS, Points, add_points, round_profile, spline_kernel
+from .points import Points, add_points, round_profile, spline_kernel
 from .polar import Polar, polar_for
 
 # The equations know the PSF out to between these radii in FWHM, and its wings enter as each round
@@ -123,6 +131,8 @@ class BinnedFrames:
         if observation.valid is not None:
             valid = _binned(observation.valid, bins, shares).astype(np.float16)
             changes *= valid  # what was filled in may hold a source's light
+            if (valid == valid[0]).all():
+                valid = np.broadcast_to(valid[0].copy(), valid.shape)
         if optics is None:
             polar = polar_for(len(mean), observation.fwhm, observation.inner_radius)
             optics = Optics(polar, observation.psf.image)
@@ -162,15 +172,14 @@ class BinnedFrames:
 
     @cached_property
     def coverage(self) -> np.ndarray:
-        """The share of each node's track that was measured."""
-        if self.valid is None:
-            return np.ones(self.polar.shape, np.float32)
-        return np.asarray(self.on_tracks(self.observation.coverage).clip(0, 1))
+        """The share of the track of each place on the sky that was measured, as an image."""
+        return along_tracks(self.observation.coverage, self.observation.angles)
 
-    @cached_property
-    def _valid_on_rings(self) -> np.ndarray:
-        """`valid` on the detector's nodes, shape (bins, rings, azimuths)."""
-        return self.polar.sample(np.asarray(self.valid, np.float32)).clip(0, 1)
+    def valid_on_rings(self) -> np.ndarray:
+        """`valid` on the detector's nodes, shape (bins, rings, azimuths); one bin if all agree."""
+        assert self.valid is not None
+        distinct = self.valid if self.valid.strides[0] else self.valid[:1]
+        return self.polar.sample(distinct.astype(np.float32), self.optics.zoom).clip(0, 1)
 
     @cached_property
     def gaps(self) -> np.ndarray | None:
@@ -179,7 +188,7 @@ class BinnedFrames:
             return None
         return np.asarray(self.polar.sample(self.observation.coverage[None])[0] < 0.9)
 
-    def frames_of(self, points: Points = NO_POINTS, sky: np.ndarray | None = None) -> np.ndarray:
+    def frames_of(self, points: Points, sky: np.ndarray | None = None) -> np.ndarray:
         """The binned frames of points and a sparse sky, where they were measured."""
         images = np.zeros(self.changes.shape, np.float32)
         for sources, psf in self.optics.with_psfs(points, sky):
@@ -195,7 +204,7 @@ class BinnedFrames:
         for alike in filter(None, (range(longer), range(longer, len(images)))):  # of one length
             some = slice(alike.start, alike.stop)
             places = np.multiply.outer(turns[np.array(self.bins[some])], points)
-            amounts = np.multiply.outer(np.array(self.shares[some]), fluxes)
+            amounts = np.multiply.outer(np.array(self.shares[some]), fluxes.ravel())
             shape = len(alike), places[0].size
             add_points(images[some], places.reshape(shape), amounts.reshape(shape), kernel)
 
@@ -217,4 +226,4 @@ class BinnedFrames:
             spectra[polar.cells] = cells
             return spectra
         rings = polar.from_cells(cells.T) * np.float32(polar.n_azimuths)
-        return polar.spectra(rings * self._valid_on_rings)
+        return polar.spectra(rings * self.valid_on_rings())

@@ -1,158 +1,126 @@
-"""Sources that stand well above the speckles, found as a sparse sky with diffuse light about it."""
+"""The search for sources that stand well above the speckles, in any number of channels.
+
+A source spoils the model of the speckles that it is measured against. So each round learns the
+speckles from what the last round's sources leave, and then takes these steps until one of them
+changes much:
+
+1. The points are fitted again, with a further one at each peak of any colour.
+2. What they leave is fitted as resolved light.
+3. The parts of that light which a point explains become points.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .binned import BinnedFrames, Optics
-from .likelihood import Likelihood, learn_likelihood
-from .optimise import Quadratic, fit_points
-from .points import NO_POINTS, Points
-from .polar import Polar
-from .solvers import solve_gaussian, solve_sparse
-from .star import Star
-from .unresolved import split_points
+from .likelihood import ChannelLikelihood
+from .point_model import fit_points, points_of
+from .points import Points
+from .scene import Scene, Sources
+from .seeds import colour_peaks, least_neighbour, split_points
+from .sparse import PENALTY, highest_peak, in_sigmas, resolved_light
 
-_THRESHOLD = 4.0  # sigma. The methods are still linear in anything fainter
+AnyScene = TypeVar("AnyScene", bound=Scene)
+
+_MOST_ROUNDS = 16  # of which the first half may look for new light, and the rest only settle it
 _SETTLED = 8.0  # sigma left in the frames, which is too little to mislead the model of the speckles
 _CONVERGED = 0.02  # a change of the sky's image, as a share of it, that is not worth another round
-_MOST_ROUNDS = 8
 _LINEAR = 50.0  # sigma up to which a point may replace its nodes without being subtracted anew
-# Where a source of s sigma stands, the L1 penalty falls as (1 + (s / scale) ** 2) ** -power, so
-# that its flux and wings are whole. Rounds that only serve to learn the speckles overfit; the last
-# must not, or noise would pass for wings.
-_EARLY, _FINAL = (1.0, 1.0), (5.0, 0.7)  # (scale, power)
-_LEAST_PENALTY = 0.03
-_ITERATIONS = 12
-_DIFFUSE_WIDTH = 3.0  # FWHM: the methods pass little that is broader
-_DIFFUSE_SIGMAS = (1.5, 3.5)  # of broad light, over which it goes from forbidden to free
-_DIFFUSE_GAIN = 10.0  # its prior's scatter over the smoothed sky: so wide that it dims nothing
-_DIFFUSE_ITERATIONS = 7  # it has few degrees of freedom
+# While the speckles are being learnt, spectra are nearly free. What a colour missed would be learnt
+# as noise and stay so: the real binary 6-15-1 then keeps half its flux.
+_FREE = 2.0
+# How far a real spectrum is then taken to be from its nearest colour. Without this, a methane
+# planet in two bands comes back at 0.85 +/- 0.02 of its flux.
+_DEPARTURE = 0.3
 
 
-@dataclass(frozen=True, eq=False)
-class Detection:
-    """Skies on the nodes of the polar grid, and the star that was fitted with them."""
+def freedom_of(scene: Scene) -> float:
+    """The least departure of a spectrum from its colour. The caller's own spectrum is trusted."""
+    return _DEPARTURE if len(scene.channels.colours) > 1 else 0.0
 
+
+class _Refit(NamedTuple):
     points: Points
-    resolved: np.ndarray  # what points do not explain: sparse, and of either sign
-    compact: np.ndarray  # both of those, as one sparse sky
-    diffuse: np.ndarray
-    sigmas: np.ndarray  # the image of `compact`, scaled so that a lone source's peak is its S/N
-    star: Star | None
+    left: np.ndarray  # the matched filter of what they leave
+    steady: bool  # whether they are much as they were
 
 
-def _sigmas(optics: Optics, likelihood: Likelihood, sky: np.ndarray) -> np.ndarray:
-    peak = np.float32(optics.stamp.max())
-    return np.asarray(optics.polar.convolve(optics.blur, sky) / (peak * likelihood.error))
+def _refitted(scene: Scene, likelihood: ChannelLikelihood, before: Points, seek: bool) -> _Refit:
+    """The first step."""
+    channels, points, left, sigmas = scene.channels, before, likelihood.vector, np.zeros(0)
+    if not len(before.places) and len(channels) == 1:
+        return _Refit(points, left, True)
+    first = quadratic = likelihood.quadratic()
+
+    def fit(guess: Points, freedom: float) -> None:
+        nonlocal points, left, sigmas, quadratic
+        groups, quadratic = fit_points(quadratic, guess, freedom, PENALTY)
+        order = np.argsort(np.concatenate([group.members for group in groups]))
+        points, left = points_of(groups), likelihood.left_by(quadratic)
+        sigmas = np.concatenate([group.sigmas for group in groups])[order]
+
+    if len(before.places):
+        fit(before, _FREE)
+    if seek and (seeds := colour_peaks(scene, likelihood.searched(left), points, sigmas)):
+        fit(points.joined(Points(np.array(seeds), np.zeros((len(seeds), len(channels))))), _FREE)
+    if not len(sigmas):
+        return _Refit(points, left, True)
+    allowed = np.linalg.norm(np.clip(_CONVERGED * sigmas, _SETTLED / 4, _SETTLED))
+    steady = first.distance_to(quadratic, before, points) < allowed
+    if steady and len(channels) > 1:
+        # A bright source stands out further each round, and may now explain others.
+        real = sigmas >= least_neighbour(points.places, points.places, sigmas, scene.polar.fwhm)
+        quadratic = quadratic.after(-channels.cells_of(channels.as_seen(points.among(~real))))
+        fit(points.among(real), freedom_of(scene))
+    return _Refit(points, left, bool(steady))
 
 
-def _diffuse(likelihood: Likelihood, compact: np.ndarray, diffuse: np.ndarray) -> np.ndarray:
-    """The broad, faint light about a source: a galaxy's, or a halo that the PSF lacks.
-
-    An L1 penalty cannot afford such light, and the methods filter it out. Broad speckles are as
-    bright as a faint planet, so it is fitted only where it stands above them.
-    """
-    polar, rest = likelihood.polar, likelihood.given(compact)
-
-    def smooth(values: np.ndarray) -> np.ndarray:
-        return polar.convolve(polar.smoothing(_DIFFUSE_WIDTH), values)
-
-    light, pull = smooth(compact + diffuse), smooth(polar.area * rest.vector / rest.noise)
-    sigmas = pull * np.sign(light) / (polar.scatter(pull) + 1e-30)
-    free = np.abs(light) * np.interp(sigmas, _DIFFUSE_SIGMAS, (0, 1)).astype(np.float32)
-    scatter = np.float32(_DIFFUSE_GAIN) * polar.area * smooth(polar.area * free).clip(0)
-    return solve_gaussian(rest, lambda v: scatter * smooth(scatter * v), _DIFFUSE_ITERATIONS)
-
-
-def _thresholds(polar: Polar) -> np.ndarray:
-    """In sigmas, for each ring. A small ring's scatter is itself uncertain."""
-    return np.asarray(_THRESHOLD * (1 + (polar.fwhm / polar.radii[:, None]) ** 2), np.float32)
-
-
-def worst(likelihood: Likelihood, sky: np.ndarray) -> float:
-    """The highest peak that a sky leaves, in the sigmas of a large ring."""
-    sigmas = np.abs(likelihood.gradient(sky)) / likelihood.noise
-    return float(_THRESHOLD * np.max(sigmas / _thresholds(likelihood.polar)))
-
-
-def sparse_sky(
-    optics: Optics,
-    likelihood: Likelihood,
-    sky: np.ndarray,
-    fixed: np.ndarray | float = 0.0,
-    relaxation: tuple[float, float] = _FINAL,
-    iterations: int = 2 * _ITERATIONS,
-) -> np.ndarray:
-    """The sparse sky on top of a `fixed` one, with less penalty where the last `sky` stands."""
-    for _ in range(1 if sky.any() else 2):
-        share = (1 + (_sigmas(optics, likelihood, sky) / relaxation[0]) ** 2) ** -relaxation[1]
-        penalty = _thresholds(optics.polar) * likelihood.noise * np.maximum(share, _LEAST_PENALTY)
-        sky = solve_sparse(likelihood, penalty, sky, fixed + 0 * sky, iterations)
-    return sky
-
-
-def _with_points(
-    data: BinnedFrames,
-    star: Star | None,
-    likelihood: Likelihood,
-    compact: np.ndarray,
-    diffuse: np.ndarray,
-) -> tuple[Points, np.ndarray]:
-    """Points in place of the nodes that they explain, and the nodes that are left."""
-    polar, points, resolved = data.polar, NO_POINTS, compact
-    for _ in range(_MOST_ROUNDS // 2):
-        nodes = polar.nodes_of(points)
-        new, resolved = split_points(likelihood.given(nodes + diffuse), resolved, points)
-        points, nodes = points.joined(new), nodes + polar.nodes_of(new)
-        exact = np.abs(_sigmas(data.optics, likelihood, polar.nodes_of(new))).max() < _LINEAR
-        if not len(new.places) or (
-            exact and worst(likelihood, nodes + resolved + diffuse) < _SETTLED
-        ):
-            break
-        # The equations' PSF is not good enough for this source, so it is subtracted and refitted.
-        for _ in range(_MOST_ROUNDS // 2):
-            left = learn_likelihood(data, star, data.frames_of(points, resolved), diffuse)
-            likelihood = left.given(-(nodes + resolved + diffuse))
-            points = fit_points(
-                Quadratic.of(left, polar.to_cells(nodes), left.vector), points.places, _THRESHOLD
-            )
-            nodes, before = polar.nodes_of(points), nodes
-            if np.abs(_sigmas(data.optics, left, nodes - before)).max() < _SETTLED:
-                break
-        resolved = sparse_sky(
-            data.optics, likelihood, resolved, nodes + diffuse, _FINAL, _ITERATIONS
-        )
-    return points, resolved
-
-
-def detect_sources(data: BinnedFrames, star: Star | None, refit_star: bool = False) -> Detection:
-    """Each round learns the speckles from what the last one's sky leaves, and solves again."""
-    polar = data.polar
-    compact = diffuse = image = empty = np.zeros(polar.shape, np.float32)
+def detect_sources(scene: AnyScene, refit_star: bool = False) -> tuple[AnyScene, ChannelLikelihood]:
+    """The scene with its sources as the background, and the last likelihood that was learnt."""
+    optics, polar, averaging = scene.optics, scene.polar, scene.channels.averaging
+    points, resolved, diffuse = scene.nothing
+    image, learnt = resolved, None
     for remaining in reversed(range(_MOST_ROUNDS)):
-        # Only the rounds after a bright source has been found need every bin.
-        binned = data if compact.any() else data.halved()
-        left = learn_likelihood(
-            binned, star, data.frames_of(sky=compact) if compact.any() else None, diffuse
-        )
-        likelihood, highest = left.given(-(compact + diffuse)), worst(left, empty)
-        if highest < _THRESHOLD and not compact.any():
-            return Detection(NO_POINTS, empty, empty, empty, empty, star)
-        if highest < _SETTLED or not remaining:
+        sources, seeking = Sources(points, resolved, diffuse), remaining > _MOST_ROUNDS // 2
+        if sources:
+            del learnt
+            learnt, scene = scene.learn(sources, refit_star)
+        else:
+            learnt = scene.first_look().learn(sources)[0]
+        points, left, steady = _refitted(scene, learnt, points, seeking)
+        if remaining and not steady:
+            continue
+
+        rest = learnt.for_sky(left)
+        highest = highest_peak(rest)
+        if highest < scene.threshold and not resolved.any():
             break
-        compact = sparse_sky(data.optics, likelihood, compact, diffuse, _EARLY, _ITERATIONS)
-        diffuse = _diffuse(likelihood, compact, diffuse)
-        image, before = _sigmas(data.optics, likelihood, compact) * polar.area**0.5, image
-        if np.linalg.norm(image - before) < _CONVERGED * np.linalg.norm(image):
+        likelihood = rest.given(-(resolved + diffuse))
+        known = Points(points.places, points.fluxes @ averaging[:, None])
+        nodes = polar.nodes_of(known)
+        if seeking and highest > _SETTLED:
+            early = not len(points.places)
+            resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse, early)
+            before, image = image, in_sigmas(optics, likelihood, nodes + resolved) * polar.area**0.5
+            if np.linalg.norm(image - before) > _CONVERGED * np.linalg.norm(image):
+                continue
+        resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse)
+
+        new, resolved = split_points(likelihood.given(diffuse), resolved, known)
+        if not len(new.places):
             break
-        if star is not None and refit_star:
-            star = star.refitted(data.frames_of(sky=compact).mean(axis=0))
-    compact = sparse_sky(data.optics, likelihood, compact, diffuse)
-    diffuse = _diffuse(likelihood, compact, diffuse)
-    points, resolved = _with_points(data, star, likelihood, compact, diffuse)
-    return Detection(
-        points, resolved, compact, diffuse, _sigmas(data.optics, likelihood, compact), star
-    )
+        points, nodes = points.joined(scene.channels.expected(new)), polar.nodes_of(new)
+        # The equations' round PSF is good enough only for a faint point.
+        faint = np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR
+        if faint and highest_peak(likelihood.given(nodes + resolved + diffuse)) < _SETTLED:
+            break
+    assert learnt is not None
+    return replace(scene, background=Sources(points, resolved, diffuse)), learnt
+
+
+def with_sources(scene: AnyScene) -> AnyScene:
+    """The scene with its background, which is sought if need be."""
+    return detect_sources(scene)[0] if scene.background is None else scene

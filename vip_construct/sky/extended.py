@@ -6,7 +6,7 @@ brightness, and empty sky is held at zero, which settles what rotation alone can
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -64,14 +64,14 @@ def _covariance(
 
 def extended_sky(scene: Scene) -> np.ndarray:
     """The sky on the nodes, from a start at the detected sources."""
-    polar, observation, star, found = scene.polar, scene.observation, scene.star, scene.detected()
-    prior, scene = _ADI if star is None else _RDI, replace(scene, background=found)
+    polar, observation, star = scene.polar, scene.observation, scene.star
+    prior = _ADI if star is None else _RDI
     smoothing, correlation = (polar.smoothing(width) for width in (_LIGHT_WIDTH, _CORRELATION[0]))
     halo = polar.smoothing(_HALO) if star and observation.psf.origin == "airy" else None
     travel = np.deg2rad(np.ptp(observation.angles)) * polar.radii[:, None] / polar.fwhm
     confirmed = _CONFIRMED * np.interp(travel, _TRAVEL, (0, 1)) * (star is not None)
     broad = np.sqrt(_CORRELATION[1] + confirmed).astype(np.float32)
-    compact = sky = polar.nodes_of(scene.plain(found.points)) + found.resolved
+    compact = sky = scene.compact(scene.sources)
     for _ in range(_ROUNDS):
         likelihood, scene = scene.likelihood(sky)
         unit = np.median(likelihood.error) ** (1 - _LOCAL) * likelihood.error**_LOCAL

@@ -1,91 +1,61 @@
-"""The likelihood of a sky, under the speckles that a model of it leaves in the frames."""
+"""The likelihood of a sky, given a model of the speckles.
+
+The frames are d = A x + n, where A turns the sky x and blurs it by the PSF, and the speckles n are
+Gaussian with covariance C. Up to a constant, minus the log-likelihood is then
+
+    x' N x / 2 - b' x,    N = A' inv(C) A,    b = A' inv(C) d,
+
+and b is the matched filter. A noise model supplies N and b over the cells of all the channels, as
+a `ChannelLikelihood`. Fits of a few parameters take that as a `Quadratic`. Solvers for every node
+take the `Likelihood` of a sky that has the expected spectrum. Both are scaled to the scatter that b
+really shows in each ring.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import cv2
 import numpy as np
 
-from ..core.variance import mean_square, noise_map
 from .banded import Banded
-from .binned import BinnedFrames
+from .channels import LEAST_TRACK, Channels
+from .optimise import Quadratic
 from .polar import Polar
-from .star import Star
-from .whitening import Equations, adi_equations, rdi_equations
 
-LEAST_TRACK = 0.2  # of a node's track: with less, it holds no source
 _EDGE = 2.0  # FWHM from a gap, over which a source and its whitened rings reach into it
 _STIFFNESS = 0.025  # ADMM's rho, per FWHM squared, over the curvature; found by trial
 
 
 @dataclass(frozen=True, eq=False)
 class Likelihood:
-    """Minus the log-likelihood of a sky x is ``x N x / 2 - b x``, over the square of `scatter`.
+    """That of a sky on the nodes, shape (rings, azimuths).
 
     Attributes
     ----------
-    matrix : Banded, over cells
-        N.
-    vector : ndarray, shape (rings, azimuths)
-        b, which is the data's matched filter at each node.
+    vector, noise : ndarray, shape (rings, azimuths)
+        b, and its scatter.
     free : ndarray of bool, shape (rings, azimuths)
         The nodes that were measured.
     curvature, scatter : ndarray, shape (rings, 1)
         The diagonal of N, and the measured scatter of b over that which N predicts.
-    noise : ndarray, shape (rings, azimuths)
-        The scatter of b at each node.
     """
 
     polar: Polar
-    matrix: Banded
+    banded: Callable[[], Banded]  # makes N, which can cost far more than the rest
     vector: np.ndarray
     free: np.ndarray
     curvature: np.ndarray
     scatter: np.ndarray
     noise: np.ndarray
 
-    @classmethod
-    def of(
-        cls,
-        polar: Polar,
-        equations: Equations,
-        blur: Banded,
-        coverage: np.ndarray,
-        azimuthal: np.ndarray | float = 1.0,
-    ) -> Likelihood:
-        """From the equations of the sky's image, and the factor in azimuth on its noise."""
-        n = np.float32(polar.n_azimuths)
-        matrix = blur.T @ (replace(equations.matrix, rows=equations.matrix.rows * n) @ blur)
-        diagonal = matrix.diagonal() * polar.order_weights[polar.order]
-        curvature = np.bincount(polar.ring, diagonal)[:, None]
-        curvature = np.maximum(curvature, 1e-12 * curvature.max() + 1e-30).astype(np.float32)
-        vector = polar.from_cells(n * (blur.T @ equations.vector))
-        return cls.measured(polar, matrix, vector, curvature, coverage, azimuthal)
-
-    @classmethod
-    def measured(
-        cls,
-        polar: Polar,
-        matrix: Banded,
-        vector: np.ndarray,
-        curvature: np.ndarray,
-        coverage: np.ndarray,
-        azimuthal: np.ndarray | float = 1.0,
-    ) -> Likelihood:
-        """With the scatter that the `vector` shows."""
-        # Missing pixels show less of a source than the equations expect, and less noise. At a gap's
-        # edge the loss is not made up, since the solvers would sharpen a factor that changes fast.
-        free, coverage = coverage > LEAST_TRACK, coverage.clip(LEAST_TRACK)
-        size = 2 * int(_EDGE * polar.fwhm / polar.step) + 1
-        nearby = cv2.dilate(coverage, np.ones((size, size), np.uint8))
-        vector, expected = (
-            vector / nearby * free,
-            np.sqrt(curvature * coverage) / nearby * azimuthal,
-        )
-        scatter = polar.scatter(np.where(free, vector / expected, np.nan)).clip(1e-6)
-        return cls(polar, matrix, vector, free, curvature, scatter, scatter * expected)
+    @property
+    def matrix(self) -> Banded:
+        """N, over cells."""
+        return self.banded()
 
     @property
     def error(self) -> np.ndarray:
@@ -106,41 +76,82 @@ class Likelihood:
         rho = np.float32(_STIFFNESS) * self.curvature / self.polar.area
         return rho, self.matrix.cholesky(rho[self.polar.ring, 0])
 
+    def quadratic(self) -> Quadratic:
+        """For a fit in which the sky is one channel."""
+        weights = 1 / self.scatter[self.polar.ring, 0].astype(float)
+        slope = weights**2 * self.polar.to_cells(self.vector)
+        return Quadratic(Channels.single(self.polar), self.matrix.scaled(weights), slope)
 
-def learn_likelihood(
-    data: BinnedFrames,
-    star: Star | None,
-    model: np.ndarray | None,
-    diffuse: np.ndarray | None = None,
-) -> Likelihood:
-    """The likelihood of what a star, a `model`'s frames and a `diffuse` sky leave of the data.
 
-    The speckles are learnt from that too. What changes in time and what the references leave of
-    the mean are separate measurements, each with its own speckles.
-    """
-    polar, observation = data.polar, data.observation
-    spectra = polar.spectra_of(data.changes, model, nproc=observation.threads)
-    del model
-    if star is not None:
-        misfit = (data.mean - star.image)[None]
-        spectra += polar.spectra_of(misfit * observation.coverage)
-    if diffuse is not None and diffuse.any():
-        spectra -= data.sky_spectra(diffuse)
+@dataclass(frozen=True, eq=False)
+class ChannelLikelihood:
+    """That of what some sources leave. As it stands, it serves a banded N of one channel."""
 
-    terms = (
-        [adi_equations(polar, spectra, data.phases, observation.threads)]
-        if observation.turns
-        else []
-    )
-    azimuthal: np.ndarray | float = 1.0
-    if star is not None:
-        mean, phase = (a.mean(axis=-1, keepdims=True) for a in (spectra, data.phases))
-        samples = [polar.spectra_of(images) for images in star.noise_samples]
-        terms.append(rdi_equations(polar, mean, phase, samples, data.gaps))
-        variance = mean_square(data.changes if observation.turns else misfit)
-        usable = observation.coverage > 0.5
-        azimuthal = data.on_tracks(
-            noise_map(variance, usable, polar.fwhm, star.starlight).azimuthal
+    channels: Channels
+    matrix: Any  # N, which has ``@`` and ``scaled``
+    vector: np.ndarray  # b, shape (channels, cells)
+    azimuthal: np.ndarray | float  # a factor on the noise at each node
+
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """The information on a lone source of the expected spectrum, shape (rings, 1)."""
+        polar = self.channels.polar
+        diagonal = self.matrix.diagonal() * polar.order_weights[polar.order]
+        curvature = np.bincount(polar.ring, diagonal)[:, None]
+        return np.maximum(curvature, 1e-12 * curvature.max() + 1e-30).astype(np.float32)
+
+    @cached_property
+    def banded(self) -> Banded:
+        """N for a sky of the expected spectrum."""
+        return self.matrix  # type: ignore[no-any-return]
+
+    def searched(self, vector: np.ndarray) -> np.ndarray:
+        """The S/N of each colour at each node. One band has no colours to search."""
+        return np.zeros((0, *self.channels.polar.shape), np.float32)
+
+    @cached_property
+    def _coverage(self) -> tuple[np.ndarray, np.ndarray]:
+        """The share of each node's track that was measured, and what makes up for the rest.
+
+        At a gap's edge the loss is not made up, since the solvers would sharpen a factor that
+        changes fast.
+        """
+        polar, coverage = self.channels.polar, self.channels.covered(self.channels.spectrum)
+        size = 2 * int(_EDGE * polar.fwhm / polar.step) + 1
+        return coverage, 1 / cv2.dilate(coverage.clip(LEAST_TRACK), np.ones((size, size), np.uint8))
+
+    def _on_nodes(self, vector: np.ndarray) -> np.ndarray:
+        (coverage, gain), channels = self._coverage, self.channels
+        cells = channels.spectrum.astype(np.float32) @ channels.on_sky(vector.astype(np.complex64))
+        return np.asarray(channels.polar.from_cells(cells) * gain * (coverage > LEAST_TRACK))
+
+    @cached_property
+    def _measured(self) -> tuple[np.ndarray, ...]:
+        (coverage, gain), vector = self._coverage, self._on_nodes(self.vector)
+        free = coverage > LEAST_TRACK
+        expected = np.sqrt(self.curvature * coverage.clip(LEAST_TRACK)) * gain * self.azimuthal
+        scatter = self.channels.polar.scatter(np.where(free, vector / expected, np.nan)).clip(1e-6)
+        return vector, free, self.curvature, scatter, scatter * expected
+
+    def for_sky(self, vector: np.ndarray | None = None) -> Likelihood:
+        """That of a sky of the expected spectrum, from this or another matched filter."""
+        own = Likelihood(self.channels.polar, lambda: self.banded, *self._measured)
+        return own if vector is None else replace(own, vector=self._on_nodes(vector))
+
+    @cached_property
+    def _weights(self) -> np.ndarray:
+        """One over the measured scatter, shape (channels, cells)."""
+        polar, scatter = self.channels.polar, self.for_sky().scatter[:, 0]
+        by_ring = np.interp(np.outer(self.channels.zooms, polar.radii), polar.radii, scatter)
+        return np.asarray(1 / by_ring[:, polar.ring])
+
+    def quadratic(self) -> Quadratic:
+        """For a fit in all the channels."""
+        slope = self._weights**2 * self.channels.times_seen(self.vector, -1)
+        return Quadratic(self.channels, self.matrix.scaled(self._weights.ravel()), slope.ravel())
+
+    def left_by(self, quadratic: Quadratic) -> np.ndarray:
+        """The matched filter b, after the changes that have been made to `quadratic`."""
+        return self.channels.times_seen(
+            quadratic.slope.reshape(self.vector.shape) / self._weights**2
         )
-    equations = sum(terms[1:], terms[0])
-    return Likelihood.of(polar, equations, data.optics.blur, data.coverage, azimuthal)

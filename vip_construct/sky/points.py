@@ -1,4 +1,9 @@
-"""Point sources as the telescope sees them."""
+"""Point sources as the telescope sees them.
+
+A source of flux f at x + iy on the sky adds f h(p - (x + iy) exp(-i angle)) to the pixel p of a
+frame, where h is the PSF. Between pixels h is a cubic spline, so many sources are painted at once
+by spreading each flux over 4 x 4 knots and convolving with the spline's coefficients.
+"""
 
 from __future__ import annotations
 
@@ -21,15 +26,21 @@ _PIXELS_AT_ONCE = 2**16
 class Points(NamedTuple):
     """Point sources on the sky."""
 
-    places: np.ndarray  # x + iy from the star
-    fluxes: np.ndarray  # (n,) or (n, channels)
+    places: np.ndarray  # x + iy from the star, shape (n,)
+    fluxes: np.ndarray  # (n, channels)
 
-    def joined(self, other: Points) -> Points:
+    @classmethod
+    def none(cls, n_channels: int = 1) -> Points:
+        """No points."""
+        return cls(np.zeros(0, complex), np.zeros((0, n_channels)))
+
+    def joined(self, *others: Points) -> Points:
         """These and the others."""
-        return Points(*(np.concatenate(parts) for parts in zip(self, other, strict=True)))
+        return Points(*(np.concatenate(parts) for parts in zip(self, *others, strict=True)))
 
-
-NO_POINTS = Points(np.zeros(0, complex), np.zeros(0))
+    def among(self, chosen: np.ndarray) -> Points:
+        """Some of them."""
+        return Points(self.places[chosen], self.fluxes[chosen])
 
 
 def near(places: np.ndarray, others: np.ndarray, reach: float) -> np.ndarray:
@@ -113,6 +124,6 @@ def add_points(
 
 
 def paint(cube: np.ndarray, angles: ArrayLike, sources: Points, stamp: np.ndarray) -> None:
-    """Add sources to frames, in place, so that these angles derotate them to their places."""
+    """Add one band's sources to frames, in place, so that these angles derotate them."""
     places = np.outer(np.exp(-1j * np.deg2rad(angles)), sources.places)
-    add_points(cube, places, sources.fluxes, spline_kernel(stamp))
+    add_points(cube, places, sources.fluxes.ravel(), spline_kernel(stamp))

@@ -1,4 +1,14 @@
-"""Rings about the star, and their Fourier orders, in which turning the sky is only a phase."""
+"""Rings about the star, and their Fourier orders, in which turning the sky is only a phase.
+
+An image v on the rings r and azimuths t has the orders
+
+    V[r, m] = sum over t of v[r, t] exp(-i m t),
+
+and turning it by an angle a multiplies them by exp(-i m a). A *node* is one azimuth of one ring, so
+an image is an array (rings, azimuths). A *cell* is one order of one ring, and only the orders that
+a telescope passes are kept. Cells are listed order by order, and outwards within an order, so any
+matrix that treats all azimuths alike and couples only nearby rings is banded.
+"""
 
 from __future__ import annotations
 
@@ -22,12 +32,7 @@ HIGHEST_FREQUENCY = 1.15  # cycles per FWHM: a little past that cut-off
 
 
 class Polar:
-    """A polar grid on an odd square, from `inner_radius` px out.
-
-    A *node* is one azimuth of one ring. A *cell* is one azimuthal order of one ring. Cells
-    are listed order by order, and outwards within an order, so that any matrix that couples only
-    nearby rings is banded.
-    """
+    """A polar grid on an odd square, from `inner_radius` px out."""
 
     def __init__(self, side: int, fwhm: float, inner_radius: float = 0.0) -> None:
         self.side, self.fwhm = side, fwhm
@@ -128,7 +133,7 @@ class Polar:
 
     def as_points(self, sky: np.ndarray) -> Points:
         """The nodes of a sparse sky."""
-        return Points(self.points[sky != 0], sky[sky != 0])
+        return Points(self.points[sky != 0], sky[sky != 0, None])
 
     @functools.cached_property
     def radial_spline(self) -> Any:
@@ -136,25 +141,20 @@ class Polar:
         count = len(self.radii)
         return interpolate.make_interp_spline(self.radii, np.eye(count), min(5, count - 1))
 
-    def point_factors(self, places: np.ndarray, derivative: int = 0) -> tuple[np.ndarray, ...]:
-        """Unit sources at x + iy, or their `derivative` in radius, by ring and by order."""
-        radii = np.abs(places).clip(self.radii[0] - self.step, self.radii[-1] + self.step)
-        phases = np.exp(-1j * np.outer(np.arange(self.n_orders), np.angle(places)))
-        return self.radial_spline(radii, derivative).T, phases
+    def point_profiles(self, radii: np.ndarray, derivative: int = 0) -> np.ndarray:
+        """Each ring's share of unit sources, or its `derivative` in radius: shape (..., rings)."""
+        radii = radii.clip(self.radii[0] - self.step, self.radii[-1] + self.step)
+        return np.asarray(self.radial_spline(radii, derivative))
 
-    def point_cells(self, places: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """The same as cells, shape (cells, n)."""
-        profiles, phases = self.point_factors(places, derivative)
-        return np.asarray(profiles[self.ring] * phases[self.order])
-
-    def cells_of(self, sources: Points) -> np.ndarray:
-        """The cells of a few sources anywhere."""
-        profiles, phases = self.point_factors(sources.places)
-        return np.asarray((profiles * sources.fluxes @ phases.T)[self.cells])
+    def point_phases(self, places: np.ndarray) -> np.ndarray:
+        """The orders of unit sources at x + iy, shape (orders, places)."""
+        return np.exp(-1j * np.outer(np.arange(self.n_orders), np.angle(places)))
 
     def nodes_of(self, sources: Points) -> np.ndarray:
-        """The sky (rings, azimuths) that gives the same image as they do."""
-        return self.from_cells(self.cells_of(sources).astype(np.complex64))
+        """The sky (rings, azimuths) that gives the same image as one band's points."""
+        profiles = self.point_profiles(np.abs(sources.places)) * sources.fluxes
+        orders = profiles.T @ self.point_phases(sources.places).T
+        return self.from_cells(orders[self.cells].astype(np.complex64))
 
     def scatter(self, values: np.ndarray) -> np.ndarray:
         """The robust scatter of each ring of an array, smoothed over a FWHM: shape (rings, 1).
@@ -217,7 +217,7 @@ class Polar:
 
 
 class Projection:
-    """`Polar.point_cells` for a sky of a source on each pixel of an odd square, at less cost."""
+    """The cells of a sky that has a point source on each pixel of an odd square."""
 
     def __init__(self, polar: Polar, side: int) -> None:
         (dy, dx), spline, n = offsets((side, side)), polar.radial_spline, polar.n_azimuths

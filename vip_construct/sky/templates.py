@@ -1,8 +1,17 @@
-"""The skies of point sources, each a profile in radius times a phase for each order."""
+"""The skies of point sources and of their derivatives, kept as factors.
+
+Template k is, in channel c, at the cell of ring r and order m,
+
+    T[c, (r, m), k] = profiles[c, r, k] * phases[m, k].
+
+A model's Jacobian is J = T M, where the matrix M (templates * channels, parameters) mixes each
+template's part in each channel. As an array, J would cost far more time and memory.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from scipy import ndimage
@@ -21,7 +30,7 @@ def _parts(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Patterns:
-    """Skies that light only some rings, over the cells of those."""
+    """Skies of one band that have no such factors but light few rings, over the cells of those."""
 
     cells: np.ndarray
     skies: np.ndarray  # (n, cells)
@@ -32,21 +41,21 @@ class Patterns:
     @classmethod
     def of(cls, polar: Polar, groups: list[Points], margin: int) -> Patterns:
         """From points with a column of fluxes for each pattern. `margin` is the band's reach."""
-        factors = [polar.point_factors(group.places) for group in groups]
-        lit = np.array([np.abs(profiles).max(axis=1) > _FAINT for profiles, _ in factors])
+        radial = [polar.point_profiles(np.abs(group.places)).T for group in groups]
+        lit = np.array([np.abs(profiles).max(axis=1) > _FAINT for profiles in radial])
         near = ndimage.maximum_filter1d(lit, 2 * margin + 1)[:, polar.ring]
         cells, parts = np.flatnonzero(near.any(axis=0)), []
         skies: list[np.ndarray] = []
         flat = polar.ring[cells] * polar.n_orders + polar.order[cells]
-        for group, (profiles, phases), own in zip(groups, factors, near[:, cells], strict=True):
-            turns, first = _parts(phases.T), len(skies)
+        for group, profiles, own in zip(groups, radial, near[:, cells], strict=True):
+            turns, first = _parts(polar.point_phases(group.places).T), len(skies)
             skies += [(profiles * f @ turns).view(complex).take(flat) for f in group.fluxes.T]
             parts.append((slice(first, len(skies)), np.flatnonzero(own)))
         return cls(cells, np.array(skies), polar.order_weights[polar.order[cells]], parts)
 
     def add_to(self, cells: np.ndarray, amounts: np.ndarray) -> None:
-        """Add so much of each to a sky."""
-        cells[self.cells] += (amounts @ _parts(self.skies)).view(complex)
+        """Add `amounts` (n, ...) of them to skies (cells, ...)."""
+        cells[self.cells] += (amounts.T @ _parts(self.skies)).view(complex).T
 
     def inner(self, cells: np.ndarray) -> np.ndarray:
         """`Polar.inner` of each with a sky."""
@@ -67,57 +76,42 @@ class Patterns:
 
 @dataclass(frozen=True, eq=False)
 class Templates:
-    """Columns of cells, kept as their factors, since as an array they cost far more to use."""
+    """The Jacobian J, followed by the columns of any `others`."""
 
     polar: Polar
-    profiles: np.ndarray  # (rings, n)
-    phases: np.ndarray  # (orders, n)
-    others: Patterns | None = None  # further columns, which have no such factors
+    profiles: np.ndarray  # (channels, rings, templates)
+    phases: np.ndarray  # (orders, templates)
+    mixing: np.ndarray  # M
+    others: Patterns | None = None
 
-    @classmethod
-    def of(cls, polar: Polar, places: np.ndarray) -> Templates:
-        """Unit sources at x + iy."""
-        profiles, phases = polar.point_factors(places)
-        return cls(polar, profiles, phases)
+    def _columns(self, channel: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
+        ring, order = self.polar.ring[cells], self.polar.order[cells]
+        return np.asarray(self.profiles[channel][ring] * self.phases[order])
 
-    def joined(self, other: Templates) -> Templates:
-        """The factored columns of both."""
-        profiles = np.hstack([self.profiles, other.profiles])
-        return Templates(self.polar, profiles, np.hstack([self.phases, other.phases]))
-
-    def chosen(self, columns: np.ndarray) -> Templates:
-        """Some of the factored columns."""
-        return Templates(self.polar, self.profiles[:, columns], self.phases[:, columns])
-
-    def columns(self, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        """The factored columns as an array (cells, n)."""
-        return np.asarray(
-            self.profiles[self.polar.ring[cells]] * self.phases[self.polar.order[cells]]
-        )
+    def __matmul__(self, amounts: np.ndarray) -> np.ndarray:
+        """The flat skies (channels * cells, n) of amounts (parameters, n)."""
+        count, own = len(self.profiles), self.mixing.shape[1]
+        mixed = (self.mixing @ amounts[:own]).reshape(-1, count, amounts.shape[1])
+        skies = np.concatenate([self._columns(c) @ mixed[:, c] for c in range(count)])
+        if self.others is not None:
+            self.others.add_to(skies, amounts[own:])
+        return skies
 
     def inner(self, cells: np.ndarray) -> np.ndarray:
-        """`Polar.inner` of each column with a sky."""
+        """`Polar.inner` of each column with a flat sky."""
         polar = self.polar
-        orders = np.zeros(polar.kept.shape, complex)
-        orders[polar.cells] = cells
-        by_order = (self.profiles.T @ orders.view(float)).view(complex)
-        found = (by_order * self.phases.T.conj()).real @ polar.order_weights
+        orders = np.zeros((len(self.profiles), *polar.kept.shape), complex)
+        orders[:, *polar.cells] = cells.reshape(len(orders), -1)
+        by_order = (self.profiles.swapaxes(1, 2) @ orders.view(float)).view(complex)
+        found = ((by_order * self.phases.T.conj()).real @ polar.order_weights).T.ravel()
+        found = found @ self.mixing
         return np.asarray(np.r_[found, self.others.inner(cells)] if self.others else found)
 
-    def information(self, matrix: Banded) -> np.ndarray:
-        """`Polar.inner` of the columns with `matrix` times the columns."""
-        polar, sizes = self.polar, np.abs(self.profiles)
-        if self.others is not None:
-            products, theirs = self.others.under(matrix)
-            mixed = products @ _parts(self.columns(self.others.cells).T).T
-            return np.block(
-                [[replace(self, others=None).information(matrix), mixed.T], [mixed, theirs]]
-            )
+    def _banded_information(self, matrix: Banded) -> np.ndarray:
+        """T' N T in one band, ring by ring, among the templates that reach each ring."""
+        polar, own, sizes = self.polar, self.profiles[0], np.abs(self.profiles[0])
         lit, band = sizes > _FAINT * sizes.max(axis=0), (matrix.first, matrix.rows.shape[1])
-        reached, profiles = (
-            np.asarray(windows(lit, *band).any(axis=1)),
-            windows(self.profiles, *band),
-        )
+        reached, profiles = np.asarray(windows(lit, *band).any(axis=1)), windows(own, *band)
         left, found = self.phases.T.conj() * polar.order_weights, np.zeros((lit.shape[1],) * 2)
         for ring in np.flatnonzero(lit.any(axis=1)):
             rows, columns, cells = lit[ring], reached[ring], polar.ring_cells[ring]
@@ -125,5 +119,18 @@ class Templates:
                 matrix.rows[cells] @ profiles[ring][:, columns] * self.phases[: len(cells), columns]
             )
             block = (left[rows, : len(cells)] @ right).real
-            found[np.ix_(rows, columns)] += self.profiles[ring, rows, None] * block
+            found[np.ix_(rows, columns)] += own[ring, rows, None] * block
         return found
+
+    def information(self, matrix: Any) -> np.ndarray:
+        """J' N J, for a banded N or one that has an `information` of its own."""
+        if isinstance(matrix, Banded):
+            found = self._banded_information(matrix)
+        else:
+            found = matrix.information(self.profiles, self.phases)
+        found = self.mixing.T @ found.reshape(len(self.mixing), -1) @ self.mixing
+        if self.others is None:
+            return np.asarray(found)
+        products, theirs = self.others.under(matrix)
+        mixed = products @ _parts(self._columns(0, self.others.cells).T).T @ self.mixing
+        return np.block([[found, mixed.T], [mixed, theirs]])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import fft, ndimage
@@ -36,6 +36,11 @@ class Equations:
 
     def __add__(self, other: Equations) -> Equations:
         return Equations(self.matrix + other.matrix, self.vector + other.vector)
+
+    def of_sky(self, blur: Banded, n_azimuths: int) -> Equations:
+        """Those of the sky on the nodes, which has this image through the `blur`."""
+        scaled = replace(self.matrix, rows=self.matrix.rows * np.float32(n_azimuths))
+        return Equations(blur.T @ (scaled @ blur), np.float32(n_azimuths) * (blur.T @ self.vector))
 
 
 def gaussian_rows(points: np.ndarray, widths: np.ndarray | float) -> np.ndarray:

@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-
 import numpy as np
 from scipy import fft
 
+from ..core.bad_pixels import fill_holes
 from ..core.psf import blurred
 from ..core.rings import circles, robust_sigma, sample
 
@@ -15,7 +14,7 @@ _RINGS, _STEP = 40, 0.002  # the second is a change of scale, for derivatives
 _FIRST_ORDER = 4  # lower azimuthal orders are the halo, whose shape changes with wavelength
 
 
-def refined_zooms(images: Sequence[np.ndarray], zooms: np.ndarray, fwhm: float) -> np.ndarray:
+def refined_zooms(images: np.ndarray, zooms: np.ndarray, fwhm: float) -> np.ndarray:
     """The sizes of the speckles in each channel's image over the smallest, from first guesses.
 
     `fwhm` is that of the channel whose guess is 1.
@@ -24,7 +23,7 @@ def refined_zooms(images: Sequence[np.ndarray], zooms: np.ndarray, fwhm: float) 
     if outer < 3 * fwhm:
         return zooms
     points = circles(np.linspace(1.5 * fwhm, outer, _RINGS), int(5 * np.pi * outer / fwhm))
-    smooth = [blurred(image, 0.4 * fwhm * zoom) for image, zoom in zip(images, zooms, strict=True)]
+    smooth = [blurred(fill_holes(i), 0.4 * fwhm * z) for i, z in zip(images, zooms, strict=True)]
 
     def patterns(scales: np.ndarray) -> np.ndarray:
         orders = fft.rfft(

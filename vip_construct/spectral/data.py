@@ -1,12 +1,17 @@
 """The channels of a sequence on one polar grid, each shrunk until its speckles match the rest's.
 
-The grid is the sky's, and has the pixels of the bluest channel. Shrinking moves a planet inwards,
-by another amount in each channel, and that is what tells it from a speckle.
+The grid has the pixels of the bluest channel. Channel c is sampled at z[c] times each node, so a
+speckle stays at one node, and a planet at x + iy moves to (x + iy) / z[c]. That is what tells them
+apart. The data are the cells of each bin of time, shape (channels, cells, bins).
+
+A missing pixel has no weight. The transforms of the noise model need a value there, so the gaps in
+what a model leaves are filled from the nearest channels, and the whitened residuals are set to
+zero there again. No source's light is guessed, since the model is subtracted before the filling.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -19,160 +24,163 @@ from ..core.variance import mean_frame
 from ..inputs.observation import Observation
 from ..inputs.point_source import PSF
 from ..sky.binned import BinnedFrames, Optics
+from ..sky.channels import Channels
 from ..sky.points import Points
-from ..sky.polar import Polar
+from ..sky.scene import Sources
 
 
-def _cells(channel: BinnedFrames, frames: np.ndarray) -> np.ndarray:
+def _cells(band: BinnedFrames, frames: np.ndarray) -> np.ndarray:
     """Frames (n, side, side) of a channel as (cells, n)."""
-    polar, zoom, nproc = channel.polar, channel.optics.zoom, channel.observation.threads
+    polar, zoom, nproc = band.polar, band.optics.zoom, band.observation.threads
     return np.asarray(polar.spectra_of(frames, None, zoom, nproc)[polar.cells])
 
 
-def shrunk(
-    polar: Polar, shrinking: np.ndarray, cells: np.ndarray, spectrum: np.ndarray
-) -> np.ndarray:
-    """A sky's cells (cells, ...) in each channel, shape (channels, cells, ...)."""
-    pairs = zip(spectrum.tolist(), shrinking, strict=True)
-    return np.array([flux * polar.radially(matrix, cells) for flux, matrix in pairs])
+def _carried(values: np.ndarray, known: np.ndarray, far: float) -> tuple[np.ndarray, np.ndarray]:
+    """One ring (channels, bins, azimuths), with each gap regressed on the channel before it.
 
-
-def _fill_gaps(polar: Polar, spectra: np.ndarray, channels: list[BinnedFrames]) -> None:
-    """Give what a channel did not measure the values of the nearest channels that did, in place.
-
-    Its own neighbouring pixels would leave a hole as deep as a speckle, which no other channel has.
+    Also how many channels back a value was measured, or `far` more if it never was.
     """
-
-    def rings(index: int) -> tuple[np.ndarray, np.ndarray]:
-        frames, zoom = channels[index], channels[index].optics.zoom
-        values = polar.from_cells(spectra[index].T) * np.float32(polar.n_azimuths)
-        inside = (polar.radii * zoom <= polar.side // 2)[:, None]
-        known = 1.0 if frames.valid is None else polar.sample(frames.valid.astype("f"), zoom)
-        return values, np.broadcast_to(inside & (np.asarray(known) > 0.9), values.shape)
-
-    order = np.argsort([frames.optics.zoom for frames in channels])
-    for place, index in enumerate(order):
-        if channels[index].valid is None:
+    guess, distance = values.copy(), np.where(known, 0, far).astype(np.float32)
+    for index in range(1, len(values)):
+        if known[index].all():
             continue
-        values, known = rings(index)
-        sums, counts = np.zeros((2, *values.shape), np.float32)
-        for step in (1, 2, 4, 8):
-            wanted = ~known & (counts == 0)
-            for other in (order[at] for at in (place - step, place + step) if 0 <= at < len(order)):
-                theirs, have = rings(other)
-                both = known & have
-                gain = np.sum(values * theirs * both) / (np.sum(theirs**2 * both) + 1e-30)
-                gap = np.sum((values - gain * theirs) * both, -1) / both.sum(-1).clip(1)
-                sums += (wanted & have) * (gain * theirs + gap[..., None].astype(np.float32))
-                counts += wanted & have
-        filled = np.where(counts > 0, sums / counts.clip(1), values)
-        spectra[index] = fft.rfft(filled, norm="forward")[:, polar.ring, polar.order].T
+        both = np.broadcast_to(known[index] & (distance[index - 1] < far), values[index].shape)
+        last, own, gain, level = guess[index - 1][both], values[index][both], 1.0, 0.0
+        if len(own) > 2:
+            gain = own.std() / (last.std() + 1e-30)
+            level = own.mean() - gain * last.mean()
+        guess[index] = np.where(known[index], values[index], gain * guess[index - 1] + level)
+        distance[index] = ~known[index] * (distance[index - 1] + 1)
+    return guess, distance
+
+
+def _filled(values: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """One ring from blue to red, with its gaps interpolated between the channels on either side.
+
+    Where none has a value, the bluest channel's stand-in serves all, so that they agree.
+    """
+    blue, back = _carried(values, known, 1e3)
+    red, ahead = (each[::-1] for each in _carried(values[::-1], known[::-1], 1e7))
+    return np.asarray(blue + (red - blue) * (back / (back + ahead + 1e-9)))
 
 
 @dataclass(frozen=True, eq=False)
 class SpectralData:
-    """A *stack* is the cells of each channel's shrunk sky, one channel after another."""
+    """See the module's description."""
 
     observation: Observation  # of a mean channel, without its frames
-    channels: list[BinnedFrames]  # without their pixels
+    bands: list[BinnedFrames]  # without their changes
+    channels: Channels
     spectra: np.ndarray  # (channels, cells, bins), in the observation's unit
     references: np.ndarray  # (0 or channels, cells, 1): the mean frames of reference stars
     aligned: bool  # whether the speckles scale as the channels were shrunk
 
     @classmethod
     def of(
-        cls,
-        observations: Iterable[Observation],
-        polar: Polar,
-        zooms: np.ndarray | None,
-        spectrum: np.ndarray,
+        cls, observations: Iterable[Observation], channels: Channels, aligned: bool
     ) -> SpectralData:
         """From channels with the same frames, which need be in memory only one at a time."""
-        channels, references, signal, spectra = [], [], 0.0, np.empty(0)
+        polar, bands, references, signal, spectra = channels.polar, [], [], 0.0, np.empty(0)
         for index, observation in enumerate(observations):
-            frames = observation.frames
             if observation.signal is not None:
-                frames = frames - observation.signal
-                signal += observation.signal * (observation.unit / len(spectrum))
-            optics = Optics(polar, observation.psf.image, 1.0 if zooms is None else zooms[index])
-            binned = BinnedFrames.of(replace(observation, frames=frames), optics)
+                signal += observation.signal * (observation.unit * channels.averaging[index])
+            optics = Optics(polar, observation.psf.image, channels.zooms[index])
+            band = BinnedFrames.of(observation, optics)
             if not index:
-                spectra = np.empty((len(spectrum), len(polar.ring), len(binned.bins)), np.complex64)
-            spectra[index] = _cells(binned, binned.changes + binned.mean) * observation.unit
+                spectra = np.empty((len(channels), len(polar.ring), len(band.bins)), np.complex64)
+            spectra[index] = _cells(band, band.changes + band.mean) * observation.unit
             if len(observation.references):
-                references.append(_cells(binned, mean_frame(observation.references)[None]))
-            channels.append(
-                replace(binned, changes=np.broadcast_to(np.float32(0), binned.changes.shape))
-            )
-        mean = _mean_observation([frames.observation for frames in channels], spectrum)
+                references.append(_cells(band, mean_frame(observation.references)[None]))
+            bands.append(replace(band, changes=np.broadcast_to(np.float32(0), band.changes.shape)))
+        mean = _mean_observation([band.observation for band in bands], channels)
         spectra /= mean.unit
-        if zooms is not None:
-            _fill_gaps(polar, spectra, channels)
+        if mean.valid is not None:
+            channels = replace(channels, coverage=np.array([band.coverage for band in bands]))
         known = np.asarray(signal / mean.unit, np.float32) if np.ndim(signal) else None
         stars = np.reshape(references, (-1, len(polar.ring), 1)).astype(np.complex64)
-        return cls(replace(mean, signal=known), channels, spectra, stars, zooms is not None)
+        return cls(replace(mean, signal=known), bands, channels, spectra, stars, aligned)
 
     @property
-    def polar(self) -> Polar:
-        """The grid."""
-        return self.channels[0].polar
-
-    @property
-    def zooms(self) -> np.ndarray:
-        """By which each channel was shrunk."""
-        return np.array([frames.optics.zoom for frames in self.channels])
-
-    def point_stacks(self, places: np.ndarray, derivative: int = 0) -> np.ndarray:
-        """`Polar.point_cells` in each channel, shape (channels, cells, places)."""
-        polar = self.polar
-        return np.array(
-            [polar.point_cells(places / z, derivative) / z**derivative for z in self.zooms],
-            np.complex64,
-        )
+    def phases(self) -> np.ndarray:
+        """See `BinnedFrames.phases`."""
+        return self.bands[0].phases
 
     @cached_property
-    def shrinking(self) -> np.ndarray:
-        """Each channel's matrix (shrunk rings, rings)."""
-        radii = self.polar.radii
-        shares = self.polar.radial_spline((radii / self.zooms[:, None]).clip(radii[0]))
-        return np.asarray(shares.swapaxes(1, 2), np.float32)
+    def inside(self) -> np.ndarray:
+        """Which rings of each channel lie within the frames, shape (channels, rings)."""
+        polar = self.channels.polar
+        return np.asarray(np.outer(self.channels.zooms, polar.radii) <= polar.side // 2 + 1e-6)
 
-    def restored(self, index: int, cells: np.ndarray) -> np.ndarray:
-        """The transpose of `shrunk`, for one channel."""
-        return self.polar.radially(self.shrinking[index].T, cells)
+    @cached_property
+    def _known(self) -> dict[int, np.ndarray]:
+        """For each ring with a gap, its measured nodes: shape (channels, 1 or bins, azimuths)."""
+        whole = np.ones((1, *self.channels.polar.shape), bool)
+        each = [whole if b.valid is None else b.valid_on_rings() > 0.9 for b in self.bands]
+        gaps = np.any(~np.array([k.all(axis=(0, 2)) for k in each]) & self.inside, axis=0)
+        return {
+            ring: np.array(np.broadcast_arrays(*(k[:, ring] for k in each)))
+            & self.inside[:, ring, None, None]
+            for ring in np.flatnonzero(gaps).tolist()
+        }
 
-    def less(self, points: Points, sky: np.ndarray | None, spectrum: np.ndarray) -> np.ndarray:
-        """`spectra` without points, whose fluxes are (n, channels), and a sky of this spectrum."""
-        if not len(points.places) and not np.any(sky):
+    @cached_property
+    def measured(self) -> np.ndarray:
+        """The share of each ring that each channel measured, shape (channels, rings)."""
+        shares = self.inside.astype(float)
+        for ring, known in self._known.items():
+            shares[:, ring] = known.mean(axis=(1, 2))
+        return np.asarray(shares)
+
+    def _at_gaps(self, spectra: np.ndarray, change: Callable[..., np.ndarray]) -> None:
+        """Replace each ring that has a gap by ``change(values, known)``, from blue to red."""
+        polar, order = self.channels.polar, np.argsort(self.channels.zooms, kind="stable")
+        for ring, known in self._known.items():
+            cells = order[:, None], polar.ring_cells[ring]
+            values = fft.irfft(spectra[cells].swapaxes(1, 2), polar.n_azimuths)
+            orders = fft.rfft(change(values, known[order]))
+            spectra[cells] = orders[..., : len(cells[1])].swapaxes(1, 2)
+
+    def blank_gaps(self, whitened: np.ndarray) -> None:
+        """Set (channels, cells, bins) to zero where nothing was measured, in place."""
+        self._at_gaps(whitened, np.multiply)
+
+    def less(self, sources: Sources) -> np.ndarray:
+        """`spectra` without the sources, and with values in their gaps."""
+        channels, polar = self.channels, self.channels.polar
+        if not sources and not self._known:
             return self.spectra
         left = self.spectra.copy()
-        for index, frames in enumerate(self.channels):
-            if len(points.places):
-                own = Points(points.places, points.fluxes[:, index])
-                left[index] -= _cells(frames, frames.frames_of(own))
-            if sky is not None and sky.any():
-                cells = self.polar.radially(self.shrinking[index], self.polar.to_cells(sky))
-                image = np.float32(spectrum[index]) * (frames.optics.blur @ cells)
-                left[index] -= image[:, None] * self.channels[0].phases[self.polar.order]
+        places, fluxes = sources.points.joined(channels.expected(polar.as_points(sources.resolved)))
+        for index, band in enumerate(self.bands if len(places) else ()):
+            left[index] -= _cells(band, band.frames_of(Points(places, fluxes[:, [index]])))
+        if sources.diffuse.any():
+            skies = channels.shrunk(polar.to_cells(sources.diffuse), channels.spectrum)
+            for own, band, sky in zip(left, self.bands, skies, strict=True):
+                own -= (band.optics.blur @ sky)[:, None] * self.phases[polar.order]
+        if self.aligned:
+            self._at_gaps(left, _filled)
         return left
 
 
-def _mean_observation(channels: list[Observation], spectrum: np.ndarray) -> Observation:
-    """One that stands for all: a planet of this `spectrum` has its PSF in their mean."""
-    half = max(len(channel.psf.image) for channel in channels) // 2
-    stamp = np.tensordot(spectrum, [central(channel.psf.image, half) for channel in channels], 1)
-    fwhm = float(np.mean([channel.fwhm for channel in channels]))
-    first, valid = channels[0], None
-    if any(channel.valid is not None for channel in channels):
-        count = sum(
-            1 if channel.valid is None else channel.valid.astype(np.uint16) for channel in channels
-        )
-        valid = np.asarray(count > len(channels) / 2)
+def _mean_observation(each: list[Observation], channels: Channels) -> Observation:
+    """One that stands for all: a planet of the expected spectrum has its PSF in their mean.
+
+    Its `valid` is the share of that planet's light which was measured.
+    """
+    half, shares = max(len(one.psf.image) for one in each) // 2, channels.averaging
+    shares = np.float32(1) * shares * channels.spectrum
+    stamp = np.tensordot(shares, [central(one.psf.image, half) for one in each], 1)
+    fwhm = float(channels.averaging @ [one.fwhm for one in each])
+    first, valid = each[0], None
+    if any(one.valid is not None for one in each):
+        valid = np.zeros((len(first.angles), *first.shape), np.float32)
+        for one, share in zip(each, shares.tolist(), strict=True):
+            valid += np.float32(share) * (True if one.valid is None else one.valid)
     return replace(
         first,
         valid=valid,
-        coverage=np.mean([channel.coverage for channel in channels], axis=0),
-        transparency=np.mean([channel.transparency for channel in channels], axis=0),
-        unit=float(np.median([channel.unit for channel in channels])),
+        coverage=first.coverage if valid is None else valid.mean(axis=0),
+        transparency=np.mean([one.transparency for one in each], axis=0),
+        unit=float(np.median([one.unit for one in each])),
         psf=PSF(stamp / aperture_flux(stamp, fwhm), fwhm, first.psf.origin),
     )

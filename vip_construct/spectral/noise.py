@@ -1,11 +1,18 @@
 """The speckles' covariance across wavelength and time, and the likelihood that it gives.
 
-In each of several overlapping annuli the data are expanded in spatial frequencies, in principal
-components across the channels, and in principal components along time. The terms are then nearly
-independent, and each is weighted by one over the variance of its like.
+In each of several overlapping annuli a, the data d (channels, cells, bins) are expanded as
 
-Components and variances are cross-validated: those for one azimuthal order are learnt from other
-orders. So a planet cannot teach the model to subtract it, and its flux needs no correction.
+    e[k, m, q, j] = sum over c, r, t of U[c, k] W[q, r] V[t, j] d[c, (r, m), t],
+
+where m is the azimuthal order, W a window and a cosine transform over the rings r, U the principal
+components across the channels c, and V those along the bins of time t. These terms are nearly
+independent, so with E for the expansion and v for the variance of each term's like,
+
+    inv(C) = sum over a of E' diag(1 / v) E.
+
+The mean frame and the changes about it are expanded apart. U, V and v are cross-validated: those
+for one order are learnt from other orders. So a planet cannot teach the model to subtract it, and
+its flux needs no correction.
 """
 
 from __future__ import annotations
@@ -16,13 +23,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
-from ..sky.polar import HIGHEST_FREQUENCY, Polar
+from ..sky.polar import HIGHEST_FREQUENCY
 from ..sky.whitening import gaussian_rows
 from .data import SpectralData
 
 _SPACING = 1.7  # FWHM between annuli: wider ones lose on simulations, narrower ones on beta Pic
 _AMONG_RIMS = 0.6
 _FOLDS = 6
+_POOR = 0.3  # a channel that measured less of an annulus, over the best one's share, is left out
 # Over which variances are pooled: radial frequencies; orders, and a share of the order; and a share
 # of a component's rank.
 _RADIAL_POOLING, _ORDER_POOLING, _RANK_POOLING = 0.8, (2.5, 0.2), 0.09
@@ -65,9 +73,11 @@ class _Annulus:
         out[self.channels[:, None], self.cells[kept]] += rings[:, kept]
 
 
-def _annuli(polar: Polar, spectra: np.ndarray, rims: np.ndarray) -> Iterator[_Annulus]:
+def _annuli(data: SpectralData, spectra: np.ndarray) -> Iterator[_Annulus]:
     """With no components yet. Their windows' squares sum to 1, over the speckles' profile."""
-    spacing, present = _SPACING * polar.fwhm, polar.radii <= rims[:, None] + 1e-6
+    polar, own = data.channels.polar, np.arange(len(spectra)) % len(data.channels)
+    spacing, present, measured = _SPACING * polar.fwhm, data.inside[own], data.measured[own]
+    rims = polar.side // 2 / data.channels.zooms
     power = [
         np.bincount(polar.ring, (polar.order > 0) * np.sum(np.abs(c) ** 2, -1)) for c in spectra
     ]
@@ -99,7 +109,8 @@ def _annuli(polar: Polar, spectra: np.ndarray, rims: np.ndarray) -> Iterator[_An
         used = (frequency * polar.fwhm < HIGHEST_FREQUENCY) & (cells.max(axis=1)[:, None] >= 0)
         # A window leaves so much of the variance, which is made up for in the weights.
         kept = np.mean(np.cos(np.pi / 2 * (place[rings] - knot)) ** 2)
-        channels = np.flatnonzero(present[:, rings[-1]])
+        shares = measured[:, rings].mean(axis=1) * present[:, rings[-1]]
+        channels = np.flatnonzero(present[:, rings[-1]] & (shares >= _POOR * shares.max()))
         transform = (cosines * window).astype(np.float32)
         yield _Annulus(channels, cells, transform, np.empty(0), np.float32(kept) * used)
 
@@ -201,43 +212,50 @@ def _complex(values: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class SpectralNoise:
-    """N of the likelihood, which acts on stacks by ``@``."""
+    """N of the likelihood, which acts on skies (channels, cells, ...) or flat ones by ``@``."""
 
     data: SpectralData
     annuli: list[_Annulus]
+    weights: np.ndarray | float = 1.0  # (channels, cells, 1), on its rows and its columns
 
-    def __matmul__(self, stacks: np.ndarray) -> np.ndarray:
-        data, count = self.data, len(self.data.channels)
-        skies = stacks.reshape(count, len(data.polar.ring), -1)
-        size = float(np.abs(skies).max()) or 1.0  # single precision would overflow
-        images = np.zeros((count + len(data.references), skies.shape[1], 2 * skies.shape[2]), "f")
-        for frames, sky, image in zip(data.channels, skies, images, strict=False):
-            image[:] = frames.optics.blur @ _real(sky / size)
+    def scaled(self, weights: np.ndarray) -> SpectralNoise:
+        """As `Banded.scaled`."""
+        return replace(self, weights=weights.reshape(len(self.data.bands), -1, 1).astype("f"))
+
+    def _images(self, skies: np.ndarray) -> np.ndarray:
+        """Skies (channels, cells, n) through the PSF, as `_real` values. References see none."""
+        data, (count, n_cells, n) = self.data, skies.shape
+        images = np.zeros((count + len(data.references), n_cells, 2 * n), np.float32)
+        for band, sky, image in zip(data.bands, skies * self.weights, images, strict=False):
+            image[:] = band.optics.blur @ _real(sky)
+        return images
+
+    def __matmul__(self, skies: np.ndarray) -> np.ndarray:
+        data, size = self.data, float(np.abs(skies).max()) or 1.0  # single precision would overflow
+        images = self._images(skies.reshape(*data.spectra.shape[:2], -1) / size)
         lit, found = np.abs(images).max(axis=(0, 2)), np.zeros_like(images)
         for annulus in self.annuli:
             if (
                 lit[annulus.cells[annulus.cells >= 0]].max() > 1e-6 * lit.max()
-            ):  # a point lights few of them
+            ):  # a point lights few
                 annulus.add_back(annulus.forward(images) * annulus.weights[..., None], found)
-        return np.asarray(_filtered(data, found).reshape(stacks.shape) * size)
+        filters = _filtered(data, _complex(found[: len(data.bands)])) * self.weights
+        return np.asarray(filters.reshape(skies.shape) * size)
 
-    def fisher_by_channel(self, stacks: np.ndarray) -> np.ndarray:
-        """The information on each channel's part of stacks (channels, cells, n).
+    def information(self, profiles: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """T' N T for each channel's part of `Templates`: shape (n, channels, n, channels).
 
-        Its shape is (n, channels, n, channels). Applying N to each part would cost as many times
-        more as there are channels.
+        Applying N to each part would cost as many times more as there are channels.
         """
-        data, (count, n_cells, n) = self.data, stacks.shape
-        images = np.zeros((count + len(data.references), n_cells, 2 * n), np.float32)
-        for frames, sky, image in zip(data.channels, stacks, images, strict=False):
-            image[:] = frames.optics.blur @ _real(sky)
+        polar, (count, _, n) = self.data.channels.polar, profiles.shape
+        images = self._images(profiles.astype("f")[:, polar.ring] * phases.astype("F")[polar.order])
         lit, found = np.abs(images).max(axis=0), np.zeros((n, len(images)) * 2)
-        lit = (lit > 1e-3 * lit.max(axis=0)).reshape(n_cells, 2, n).any(axis=1)
+        lit = (lit > 1e-3 * lit.max(axis=0)).reshape(-1, 2, n).any(axis=1)
         for annulus in self.annuli:
             near = np.flatnonzero(lit[annulus.cells[annulus.cells >= 0]].any(axis=0))
             if not len(near):
                 continue
-            terms = _complex(annulus.expanded(images[..., np.r_[near, n + near]]))
+            terms = _complex(annulus.expanded(images)[..., np.r_[near, n + near]])
             block = np.zeros((len(near), len(annulus.channels)) * 2)
             for fold, matrix in enumerate(annulus.components):
                 weights = annulus.weights[:, fold::_FOLDS].reshape(len(matrix), -1)
@@ -252,12 +270,10 @@ class SpectralNoise:
 
 
 def _filtered(data: SpectralData, images: np.ndarray) -> np.ndarray:
-    """Weighted real images through each channel's PSF: shape (channels, cells, n)."""
-    pairs = zip(data.channels, images, strict=False)
-    found = np.empty((len(data.channels), images.shape[1], images.shape[2] // 2), np.complex64)
-    for index, (frames, image) in enumerate(pairs):
-        found[index] = _complex(frames.optics.blur.T @ image) * data.polar.n_azimuths
-    return found
+    """Whitened images (channels, cells, n) through the transpose of each PSF, in place."""
+    for band, image in zip(data.bands, images, strict=True):
+        image[:] = band.optics.blur.T @ image * data.channels.polar.n_azimuths
+    return images
 
 
 def learn_noise(
@@ -268,12 +284,11 @@ def learn_noise(
     The mean frame and the changes about it are separate terms, unless the frames are `independent`
     residuals. Reference stars join the mean frame as further channels, which hold no planet.
     """
-    polar, phases, count = data.polar, data.channels[0].phases, len(data.channels)
-    n_bins, rims = phases.shape[1], polar.side // 2 / data.zooms
+    n_bins = spectra.shape[-1]
     # The first of these mixtures of the bins is their mean.
     basis = np.linalg.qr(np.c_[np.ones(n_bins), np.eye(n_bins)[:, :-1]])[0].astype(np.float32)
     terms = [np.eye(n_bins, dtype=np.float32)] if independent else [basis[:, :1], basis[:, 1:]]
-    annuli, scores = [], np.zeros(spectra.shape, np.complex64)
+    annuli, whitened = [], np.zeros(spectra.shape, np.complex64)
     for mixtures in terms:
         is_mean = mixtures is terms[0] and not independent
         if not (data.aligned or len(data.references) if is_mean else data.observation.turns):
@@ -281,13 +296,11 @@ def learn_noise(
         values = np.array([_real(channel @ mixtures) for channel in spectra])
         if is_mean:
             values = np.concatenate([values, _real(data.references)])
-        weighted = np.zeros_like(values)
-        for annulus in _annuli(polar, values, np.resize(rims, len(values))):
-            annuli.append(
-                _learn(annulus, values, phases @ mixtures, is_mean or independent, weighted)
-            )
+        weighted, phases = np.zeros_like(values), data.phases @ mixtures
+        for annulus in _annuli(data, values):
+            annuli.append(_learn(annulus, values, phases, is_mean or independent, weighted))
         del values
-        for index in range(count):
-            image = data.channels[index].optics.blur.T @ weighted[index]
-            scores[index] += _complex(image) @ (mixtures.T * polar.n_azimuths)
-    return SpectralNoise(data, annuli), scores
+        for channel, own in zip(whitened, weighted, strict=False):
+            channel += _complex(own) @ mixtures.T
+    data.blank_gaps(whitened)
+    return SpectralNoise(data, annuli), _filtered(data, whitened)

@@ -1,4 +1,8 @@
-"""The pipeline's first three stages for all the channels at once."""
+"""The pipeline's second and third stages for all the channels at once.
+
+The residuals are the matched filter of each bin of time over the information on a point there, so
+that their derotated mean is the likeliest flux at each place. See `likelihood`.
+"""
 
 from __future__ import annotations
 
@@ -7,134 +11,84 @@ from dataclasses import replace
 
 import numpy as np
 
-from ..core import checks
-from ..core.bad_pixels import fill_holes, median_frame
-from ..core.geometry import central, largest_radius
-from ..inputs.job import CONTEXT, Job
-from ..inputs.observation import Observation, prepare
-from ..inputs.quick_look import spread_over
-from ..methods.protocol import Advance, Method, Residuals, ignore
+from ..core.geometry import radii
+from ..inputs.job import Job
+from ..inputs.observation import Observation
+from ..methods.protocol import Advance, FluxResiduals, Method
 from ..sky.binned import Optics
-from ..sky.points import NO_POINTS, Points, paint
-from ..sky.polar import polar_for
+from ..sky.detection import detect_sources
 from ..sky.sources import SourceModel
-from .alignment import refined_zooms
-from .colours import templates
 from .data import SpectralData
 from .likelihood import SpectralLikelihood
-from .residuals import ChannelResiduals, each_channel, flux_residuals
-from .scene import Spectral, detect_in_channels
+from .scene import Spectral, observations
 
 
-def _observations(job: Job, advance: Advance) -> Iterator[Observation]:
-    """Each channel with the frames that all of them have, in one order."""
-    usable = np.all([channel.census.levels > 0 for channel in job.channels], axis=0)
-    job, order = replace(job, weights=job.weights * usable), None
-    for channel in job.channels:
-        observation = prepare(job, channel, order)
-        order = observation.indices
-        yield observation
-        advance(0.3)
+def _taken_out(scene: Spectral, index: int, observation: Observation) -> SourceModel:
+    """The sources in one channel, whose observation has its own unit."""
+    scale = scene.observation.unit / observation.unit
+    weights = scale * np.eye(len(scene.channels))[index]
+    found = scene.sources.in_band(weights, scale * scene.channels.spectrum[index])
+    optics = Optics(scene.polar, observation.psf.image)
+    return SourceModel(observation.without_frames(), optics, found, observation.signal)
 
 
-def _zooms(job: Job, scales: np.ndarray) -> np.ndarray:
-    zooms, images = scales.max() / scales, []
-    for channel in job.channels:
-        frames = checks.as_float32(channel.cube[spread_over(np.flatnonzero(channel.census.levels))])
-        images.append(
-            central(
-                fill_holes(median_frame(frames / channel.census.levels.max())),
-                min(job.half, largest_radius(job.shape)),
-            )
-        )
-    return refined_zooms(images, zooms, job.channels[zooms.argmin()].fwhm)
-
-
-def spectral_scene(job: Job, advance: Advance = ignore) -> Spectral:
-    """The first stage. Without `scale_list` the channels are not shrunk."""
-    zooms = None if job.scales is None else _zooms(job, job.scales)
-    sizes = np.ones(len(job.channels)) if zooms is None else zooms
-    fwhm = float(min(channel.fwhm for channel in job.channels))
-    inner = max(0.0, job.radius_int - CONTEXT * fwhm) / sizes.max()
-    used = np.zeros(len(sizes))
-    used[job.collapsed] = 1
-    spectrum = used * (1 if job.spectrum is None else job.spectrum)
-    spectrum /= spectrum[job.collapsed].mean()
-    data = SpectralData.of(
-        _observations(job, advance), polar_for(2 * job.half + 1, fwhm, inner), zooms, spectrum
-    )
-    optics = Optics(data.polar, data.observation.psf.image)
-    searched = templates(sizes, spectrum, job.spectrum is None)
-    return Spectral(data.observation, optics, None, None, data, searched, used / used.sum())
-
-
-def _in_each_channel(
-    job: Job, scene: Spectral, method: Method, advance: Advance
-) -> SpectralLikelihood:
-    """The likelihood of the residuals of a method that reduces one channel at a time."""
-    found = scene.background
+def learn_jointly(
+    job: Job, scene: Spectral, method: Method, detect: bool, advance: Advance
+) -> tuple[Spectral, SpectralLikelihood]:
+    """The scene with its sources, and the likelihood of what they and the method leave."""
+    scene, likelihood = detect_sources(scene) if detect else (scene, None)
+    if method.linear:
+        if scene.sources or not isinstance(likelihood, SpectralLikelihood):
+            del likelihood
+            likelihood = scene.learn(scene.sources)[0]
+        advance(0.7 * len(job.channels))
+        return scene, likelihood
 
     def residuals() -> Iterator[Observation]:
-        for index, observation in enumerate(_observations(job, ignore)):
-            frames = observation.frames - (0 if observation.signal is None else observation.signal)
-            if found is not None:
-                sources = found.points.joined(scene.coloured(scene.polar.as_points(found.resolved)))
-                fluxes = sources.fluxes[:, index] * scene.observation.unit / observation.unit
-                paint(
-                    frames,
-                    observation.angles,
-                    Points(sources.places, -fluxes),
-                    observation.psf.image,
-                )
-            left = method.subtract_speckles(replace(observation, frames=frames), None, advance)
-            yield replace(
-                observation.without_frames(), frames=left.images(job.settings.threads), turns=True
+        for index, observation in enumerate(observations(job)):
+            observation = _taken_out(scene, index, observation).subtracted_from(observation)
+            images = method.subtract_speckles(observation, None, advance).images(
+                observation.threads
             )
+            yield replace(observation.without_frames(), frames=images, turns=True)
 
-    zooms = scene.data.zooms if scene.data.aligned else None
-    data = SpectralData.of(residuals(), scene.polar, zooms, scene.spectrum)
-    return SpectralLikelihood.learn(
-        data, scene.spectrum, data.spectra, True, job.keeps_channels_apart
-    )
+    data = SpectralData.of(residuals(), scene.channels, scene.data.aligned)
+    return scene, SpectralLikelihood.learn(data, data.spectra, independent=True)
 
 
-def _signals(job: Job, scene: Spectral) -> Iterator[np.ndarray | None]:
-    """Each channel's frames of the signal that the caller knows, in the scene's unit."""
-    if scene.observation.signal is None:
-        yield from [None] * len(job.channels)
-        return
-    for each in _observations(job, ignore):
-        yield np.asarray(each.signal) * np.float32(each.unit / scene.observation.unit)
+def _as_fluxes(
+    likelihood: SpectralLikelihood, by_bin: np.ndarray, observation: Observation
+) -> FluxResiduals:
+    """Each frame's part of a filter (cells, bins), whose weighted mean is the whole."""
+    polar, binned = likelihood.channels.polar, likelihood.data.bands[0]
+    curvature, aperture_share = likelihood.point_response
+    # Within a FWHM of the star a planet hardly moves, and only noise would be scaled up.
+    gain = np.clip(2 * polar.radii[:, None] / observation.fwhm - 1, 0, 1) / curvature
+    cube = np.empty((len(observation.angles), *observation.shape), np.float32)
+    for cells, members, shares in zip(by_bin.T, binned.bins, binned.shares, strict=True):
+        image = polar.to_square(polar.from_cells(cells) * gain)
+        cube[members] = np.multiply.outer(shares / observation.weights[members], image)
+    if observation.valid is not None:
+        cube *= observation.valid > 0
+    by_pixel = np.interp(radii(observation.shape), polar.radii, aperture_share).astype(np.float32)
+    return FluxResiduals(cube, observation.weights, None, observation.fwhm, by_pixel)
 
 
-def _modelled(
-    job: Job, method: Method, detect: bool, advance: Advance
-) -> tuple[Spectral, SpectralLikelihood]:
-    """The scene with its sources, and the likelihood of what they leave."""
-    scene, likelihood = spectral_scene(job, advance), None
-    if detect:
-        found, likelihood = detect_in_channels(scene)
-        scene = replace(scene, background=found)
-    if not method.linear:
-        likelihood = _in_each_channel(job, scene, method, advance)
-    elif likelihood is None or job.keeps_channels_apart:
-        likelihood = scene.learn(NO_POINTS, keep=job.keeps_channels_apart)
-    advance(0.7 * len(job.channels) * method.linear)
-    return scene, likelihood
+def mean_residuals(scene: Spectral, likelihood: SpectralLikelihood) -> FluxResiduals:
+    """Of the mean flux in the channels that are combined. In the others a source's flux is free."""
+    channels = scene.channels
+    outside = channels.averaging == 0
+    spectra = np.c_[channels.spectrum * ~outside, np.eye(len(channels))[:, outside]]
+    return _as_fluxes(likelihood, next(likelihood.unmixed(spectra)), scene.observation)
 
 
-def subtract_jointly(
-    job: Job, method: Method, detect: bool, advance: Advance
-) -> tuple[SourceModel, Residuals]:
-    """The source model and the residuals of one cube that stands for all the channels."""
-    scene, likelihood = _modelled(job, method, detect, advance)
-    sources = SourceModel.of(scene, scene.observation.signal)
-    residuals = flux_residuals(scene, likelihood, likelihood.by_bin, scene.observation.fwhm)
-    if not job.keeps_channels_apart:
-        return sources, residuals
-    if len(job.channels[job.collapsed]) < len(job.channels):
-        # That scene takes a source to be dark in the other channels, and here it need not be.
-        scene, likelihood = _modelled(replace(job, collapsed=slice(None)), method, detect, advance)
-    return sources, ChannelResiduals(
-        **vars(residuals), each=lambda: each_channel(scene, likelihood, _signals(job, scene))
-    )
+def each_channel(
+    job: Job, scene: Spectral, likelihood: SpectralLikelihood
+) -> Iterator[tuple[SourceModel, FluxResiduals]]:
+    """What was taken out of each channel, and the residuals in which a point has its flux there."""
+    unit, filters = scene.observation.unit, likelihood.unmixed(np.eye(len(scene.channels)))
+    signals = scene.data.observation.signal is not None
+    each = observations(job) if signals else (band.observation for band in scene.data.bands)
+    for index, (observation, by_bin) in enumerate(zip(each, filters, strict=True)):
+        by_bin *= np.float32(unit / observation.unit)
+        yield _taken_out(scene, index, observation), _as_fluxes(likelihood, by_bin, observation)

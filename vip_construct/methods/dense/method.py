@@ -3,47 +3,24 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
 
-from ...core.aperture import undo_aperture
 from ...core.checks import warn
-from ...core.geometry import MIN_FRAMES, radii
+from ...core.geometry import MIN_FRAMES
 from ...inputs.job import Job
 from ...inputs.observation import Observation
 from ...sky.star import Star
 from ..models import weights_for
-from ..protocol import Advance, Method, Residuals, ignore
+from ..protocol import Advance, FluxResiduals, Method, ignore
 from .adi import ADINoise, learn_adi
 from .fallback import BlendedNoise, blended
 from .network import build_dense, pretrained, weight_shapes
 from .rdi import RDINoise, learn_rdi
-from .resampling import Regridded, coarsened, coarsened_star, resized_gently
+from .resampling import coarsened, coarsened_star, resized, resized_gently
 
 _ALPHA = 0.2  # of the geometric mean of the Gram matrix's eigenvalues
-
-
-@dataclass(frozen=True, eq=False)
-class FluxResiduals(Residuals):
-    """Residuals in which each pixel is the flux of a point source there."""
-
-    fwhm: float
-    aperture_share: np.ndarray  # by pixel: what an aperture finds of a flux turned into an image
-
-    def images(self, threads: int) -> np.ndarray:
-        images = undo_aperture(self.cube, self.fwhm, threads)
-        # Inside 1.75 FWHM, full throughput would show little but noise.
-        shown = np.clip((radii(images.shape) / self.fwhm - 0.5) / 1.25, 0, 1)
-        images *= (shown / self.aperture_share).astype(np.float32)
-        return images
-
-    def point_flux(self, stacked: np.ndarray) -> np.ndarray:
-        return stacked
-
-    def detection(self, frame: np.ndarray, weighted_flux: np.ndarray) -> np.ndarray:
-        return weighted_flux
 
 
 class Dense:
@@ -79,15 +56,12 @@ class Dense:
             model, cube = learn_rdi(coarse, coarsened_star(star, coarse), *options)
             aperture_share, shares = model.aperture_share, observation.weights
             weight = resized_gently(np.sqrt(model.precision / np.median(model.precision)), side)
-        regridded = Regridded(model, coarse.shape[0], side, observation.valid, self._threads)
         del coarse
+        cube = resized(cube, side, self._threads)
+        if observation.valid is not None:
+            cube *= observation.valid
         return FluxResiduals(
-            regridded.refined(cube),
-            shares,
-            weight,
-            regridded,
-            observation.fwhm,
-            resized_gently(aperture_share, side),
+            cube, shares, weight, observation.fwhm, resized_gently(aperture_share, side)
         )
 
     def describe(self) -> dict[str, Any]:

@@ -6,7 +6,7 @@ fourth power of the FWHM, for a field of so many resolution elements.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import cv2
 import numpy as np
@@ -15,7 +15,6 @@ from ...core.geometry import central
 from ...core.resources import thread_map
 from ...inputs.observation import Observation
 from ...sky.star import Star
-from ..protocol import NoiseModel
 
 _BLUR = 0.6  # px for each px that is merged, in quadrature, so that none goes unread
 _SAMPLING = 3.7  # px per FWHM: with fewer, interpolation would dim a planet
@@ -78,24 +77,3 @@ def coarsened_star(star: Star, coarse: Observation) -> Star:
         mixture=resized(star.image, side),
         reference_sources=0.0,
     )
-
-
-@dataclass(frozen=True, eq=False)
-class Regridded:
-    """The noise model of a `coarsened` observation, for frames on the observation's own grid."""
-
-    model: NoiseModel
-    coarse_side: int
-    side: int
-    valid: np.ndarray | None
-    nproc: int
-
-    def refined(self, cube: np.ndarray) -> np.ndarray:
-        """The model's residuals on the fine grid, and 0 where nothing was measured."""
-        cube = resized(cube, self.side, self.nproc)
-        if self.valid is not None:
-            cube *= self.valid
-        return cube
-
-    def apply(self, frames: np.ndarray) -> np.ndarray:
-        return self.refined(self.model.apply(resized(frames, self.coarse_side, self.nproc)))

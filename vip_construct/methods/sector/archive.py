@@ -60,7 +60,7 @@ def without_sources(sequence: ADISequence) -> Observation:
         weights=None, cube_sig=None, transmission=None, spectrum=None, settings=Settings(**options),
     )  # fmt: skip
     observation = prepare(job, job.channels[0])
-    return model_sources(observation, True)[1] if turns else observation
+    return model_sources(observation, True)[2] if turns else observation
 
 
 def _stored(sequence: ADISequence, name: str, path: Path) -> Night:

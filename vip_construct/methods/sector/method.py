@@ -13,7 +13,6 @@ from ...core.checks import check_count
 from ...inputs.job import Job
 from ...inputs.observation import Observation
 from ...sky.star import Star
-from ..memory import VISIT
 from ..models import as_weights, check_network, is_keras, weights_for
 from ..protocol import Advance, Method
 from .filter_bank import build_filter_bank, filter_bank_sizes
@@ -54,7 +53,7 @@ class Sector:
         for layout in self.layouts.values():
             check_count("stride, for this radius_out,", layout.stride, 1, 2 * int(job.radius_out))
         self.model, self.alpha = _checked_model(settings.model), settings.alpha or PAPER_ALPHA
-        self._visit = VISIT.get() if len(job.channels) == 1 else None
+        self._visit = job.visit if len(job.channels) == 1 else None
 
     def _repaint(self, layout: Layout) -> Predictor:
         hidden = mask_disc(layout.mask_radius, layout.sector_size)

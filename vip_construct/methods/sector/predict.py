@@ -45,7 +45,7 @@ class ImageResiduals(Residuals):
         cube = cube / throughput
         if observation.valid is not None:
             cube *= observation.valid
-        return cls(cube, observation.weights, None, None, observation.fwhm, throughput)
+        return cls(cube, observation.weights, None, observation.fwhm, throughput)
 
     def images(self, threads: int) -> np.ndarray:
         return self.cube.copy()

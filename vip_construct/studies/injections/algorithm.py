@@ -13,11 +13,13 @@ from typing import Any
 
 import numpy as np
 
-from ...adi import construct_adi, construct_maps
+from ...adi import checked_job, construct_adi, construct_maps
 from ...core.aperture import aperture_sums
-from ...core.calling import check_keywords
+from ...core.calling import check_keywords, warn_of_ignored
 from ...core.checks import already_warned
 from ...core.rings import sample
+from ...inputs.visit import Visit
+from ...pipeline import reduce_to_frame, reduce_to_maps
 from .tuned import TunedPCA
 
 Rival = tuple[Callable[..., Any], Mapping[str, Any] | None]
@@ -78,7 +80,19 @@ class Algorithm:
         """Whether it is ours, and so copes with missing pixels and frames in any order."""
         return self.function in (construct_adi, construct_maps)
 
-    def __call__(self, cube: np.ndarray, angles: np.ndarray, repeat: bool = False) -> Any:
+    def _reduce(self, cube: np.ndarray, angles: np.ndarray, visit: Visit | None) -> Any:
+        # Another function may do anything to the frames before or after it calls ours.
+        if visit is None or not self.is_construct:
+            return self.function(cube=cube, angle_list=angles, **self.options)
+        warn_of_ignored(self.options)
+        maps = self.function is construct_maps
+        job = dataclasses.replace(checked_job(cube, angles, maps, **self.options), visit=visit)
+        full_output = self.options.get("full_output", False)
+        return (reduce_to_maps if maps else reduce_to_frame)(job, False, full_output)
+
+    def __call__(
+        self, cube: np.ndarray, angles: np.ndarray, repeat: bool = False, visit: Visit | None = None
+    ) -> Any:
         """Reduce. A `repeat` on much the same data does not warn of them again."""
         try:
             with contextlib.ExitStack() as quiet:
@@ -87,7 +101,7 @@ class Algorithm:
                     # VIP prints its warnings. Other threads would share the redirection.
                     if vip_keywords(self.function) and threading.current_thread() is _MAIN:
                         quiet.enter_context(contextlib.redirect_stdout(io.StringIO()))
-                return self.function(cube=cube, angle_list=angles, **self.options)
+                return self._reduce(cube, angles, visit)
         except Exception as error:
             if not vip_keywords(self.function):
                 raise
@@ -97,7 +111,13 @@ class Algorithm:
             ) from error
 
     def at(
-        self, places: np.ndarray, cube: np.ndarray, angles: np.ndarray, fwhm: float, repeat: bool
+        self,
+        places: np.ndarray,
+        cube: np.ndarray,
+        angles: np.ndarray,
+        fwhm: float,
+        repeat: bool,
+        visit: Visit | None = None,
     ) -> np.ndarray:
         """The map to search and the frame's aperture sums, at `places` (rings, ...).
 
@@ -105,7 +125,7 @@ class Algorithm:
         """
         if isinstance(self.function, TunedPCA):
             return np.asarray(self.function.at(places, cube, angles, self.options.get("cube_ref")))
-        result = self(cube, angles, repeat)
+        result = self(cube, angles, repeat, visit)
         images = [np.asarray(getattr(result, "detection", result))]
         images.append(np.asarray(getattr(result, "frame", images[0])))
         if images[0].shape != cube.shape[-2:]:

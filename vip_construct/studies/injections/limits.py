@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import itertools
 from dataclasses import dataclass
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from ...core.rings import GOLDEN_ANGLE, circles, polar_points
-from ...methods.memory import remembered
+from ...inputs.visit import Visit
 from ..study import Study
 from .gain import speckle_influence
 from .setup import InjectionSetup
@@ -39,18 +38,16 @@ class Limits:
 def empty_rings(setup: InjectionSetup, name: str) -> np.ndarray:
     """The statistic and the aperture flux without fake planets, shape (2, radii, 360)."""
     algorithm, places = setup.algorithms[name], circles(setup.radii, 360)
-    with remembered(setup, name) if algorithm.is_construct else contextlib.nullcontext():
-        return algorithm.at(places, setup.cube.copy(), setup.angles.copy(), setup.fwhm, False)
+    visit = Visit(setup.memories[name])
+    return algorithm.at(places, setup.cube.copy(), setup.angles.copy(), setup.fwhm, False, visit)
 
 
 def at_planets(setup: InjectionSetup, name: str, planets: Planets) -> np.ndarray:
     """The same at fake planets, each (radius, theta, flux): shape (2, planets)."""
     cube, algorithm = setup.with_planets(planets), setup.algorithms[name]
     places = polar_points(*np.transpose(planets)[:2])
-    # Another function may do anything to the frames before or after it calls ours.
-    shared = remembered(setup, name, places, lambda: empty_rings(setup, name))
-    with shared if algorithm.is_construct else contextlib.nullcontext():
-        return algorithm.at(places, cube, setup.angles.copy(), setup.fwhm, True)
+    visit = Visit(setup.memories[name], places, lambda: empty_rings(setup, name))
+    return algorithm.at(places, cube, setup.angles.copy(), setup.fwhm, True, visit)
 
 
 def _apart(radii: np.ndarray, fwhm: float) -> list[list[int]]:

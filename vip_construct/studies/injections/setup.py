@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -22,6 +23,7 @@ from ...inputs.job import Job
 from ...inputs.point_source import as_psfs, star_template
 from ...inputs.sequence import as_references, checked_sequence, without_gaps
 from ...inputs.transparency import level_frames
+from ...inputs.visit import Memory
 from .algorithm import Algorithm
 from .painting import vip_source_cube
 
@@ -57,6 +59,7 @@ class InjectionSetup:
     algorithms: dict[str, Algorithm] = field(default_factory=dict)
     # Studies paint with VIP. A report does not, since VIP takes longer to load than it to run.
     paint: Callable[..., np.ndarray] = source_cube
+    memories: dict[str, Memory] = field(default_factory=lambda: defaultdict(Memory), init=False)
 
     @classmethod
     def of(cls, job: Job, cube: Any, cube_ref: Any) -> InjectionSetup:
@@ -72,8 +75,7 @@ class InjectionSetup:
         angles, fwhm, curve = unwrapped(job.angles), float(fwhms.mean()), job.transmission
         if frames.ndim == 3:
             return cls(frames, angles, references[0] if references else None, psfs[0], fwhm, curve)
-        spectrum = np.ones(len(fwhms)) if job.spectrum is None else job.spectrum
-        spectrum = with_dead(spectrum / spectrum[job.collapsed].mean(), job.alive)
+        spectrum = with_dead(job.expected_spectrum, job.alive)
         channels = Channels(fwhms[live], None if job.scales is None else job.scales[live], spectrum)
         curve = None if curve is None else curve[[0, *(1 + live)]]
         return cls(frames, angles, references or None, psfs, fwhm, curve, channels)

@@ -16,23 +16,19 @@ from ...core.checks import check_number
 from ...core.geometry import offsets
 from ...core.psf import refine_peak
 from ...core.resources import serial_blas
-from ...fitting.point_sources import measure_points
-from ...fitting.spectra import measure_coloured
-from ...maps.maps import Maps
+from ...fitting.point_sources import measure_points, on_other_light
+from ...maps.colours import colour_maps
+from ...maps.maps import Maps, behind
+from ...maps.reduction import Reduction
+from ...maps.statistics import Statistics
+from ...maps.variance import SLOPE
 from ...sky.points import Points, near
-from ...spectral.scene import Spectral
 from .calibration import Calibration, cartesian_errors
 
-# What the method itself leaves uncertain, however bright the source; see docs/maps.md.
-_POSITION_FLOOR = 0.002  # FWHM
-_FLUX_FLOOR = 0.01
 _FITTED = 4.0  # S/N. A fit of a fainter peak would only follow the noise
-# So many are fitted of the points that the source model holds, and of other peaks, of which a disk
-# has dozens. The cost grows as the square of their number.
-_MOST_POINTS, _MOST_OTHERS = 40, 6
+_MOST_KNOTS = 6  # peaks of resolved light that are fitted: a disk has dozens, and none is a point
 _MERGED = 0.4  # FWHM: a point that is fitted so near a better one only splits its flux
 MOST_EXPECTED = 0.01  # false peaks in the field: a survey of 100 stars then expects one
-_LEAST_CHANCE = 1e-300  # the maps' false_alarm underflows to 0 at a bright source
 _FIRST_COLUMNS = (
     "x", "y", "snr", "x_error", "y_error", "separation_px", "separation_px_error",
     "separation_arcsec", "separation_arcsec_error", "position_angle", "position_angle_error",
@@ -41,7 +37,7 @@ _FIRST_COLUMNS = (
 
 
 def _sharpness(noise: np.ndarray, radius: float, fwhm: float) -> tuple[float, float]:
-    """The RMS slope of a noise map over its RMS value, per map pixel: (outwards, sideways).
+    """The RMS slope of a noise map over its RMS value, per pixel: (outwards, sideways).
 
     A peak of a matched filter is shifted by the noise's slope, which sets the position's error.
     """
@@ -51,9 +47,7 @@ def _sharpness(noise: np.ndarray, radius: float, fwhm: float) -> tuple[float, fl
     ring = quiet & (np.abs(distance - radius) < max(1.5 * fwhm, 0.15 * radius))
     if ring.sum() < fwhm**2:
         return 2.5 / fwhm, 2.5 / fwhm
-    slope_y, slope_x = (
-        ndimage.correlate1d(noise, np.array([1, -8, 0, 8, -1]) / 12, axis) for axis in (0, 1)
-    )
+    slope_y, slope_x = (ndimage.correlate1d(noise, SLOPE, axis) for axis in (0, 1))
     slopes = ((slope_x * dx + slope_y * dy) / distance, (slope_y * dx - slope_x * dy) / distance)
     outwards, sideways = (float(slope[ring].std() / noise[ring].std()) for slope in slopes)
     return outwards, sideways
@@ -73,62 +67,56 @@ class _Peak:
     spectrum: str
 
 
-def _with_hidden(maps: Maps, peaks: np.ndarray, reach: float) -> np.ndarray:
-    """Peaks in the maps' pixels from the star, and the model's points on the slopes of others."""
-    places, fluxes = maps._scene.plain(maps._scene.detected().points)
-    for place in places[np.argsort(-fluxes)[: np.sum(fluxes > 0)]] / maps.resolution:
-        if np.abs(peaks - place).min() > reach and abs(place) < min(maps.snr.shape) // 2 - 1:
+def _with_hidden(reduction: Reduction, peaks: np.ndarray, reach: float) -> np.ndarray:
+    """The places of some peaks, and of the source model's points on the slopes of others."""
+    scene = reduction.scene
+    places, fluxes = scene.sources.points.places, scene.sources.points.fluxes.mean(axis=1)
+    for place in places[np.argsort(-fluxes)[: np.sum(fluxes > 0)]]:
+        if np.abs(peaks - place).min() > reach and abs(place) < reduction.job.half - 1:
             peaks = np.r_[peaks, place]
     return peaks
 
 
-def _peaks(maps: Maps, threshold: float) -> Iterator[_Peak]:
-    """The peaks for each spectrum that is searched for, as the maps show them."""
-    step, middle = maps.resolution, complex(len(maps.x) // 2, len(maps.y) // 2)
-    reach = max(1, round(0.8 * maps.fwhm / step))
+def _peaks(reduction: Reduction, own: Statistics, threshold: float) -> Iterator[_Peak]:
+    """The peaks for each colour that is searched for, as the maps show them."""
+    job, fwhm = reduction.job, own.map.fwhm
+    middle, reach = job.half * (1 + 1j), max(1, round(0.8 * fwhm))
     disc = np.hypot(*offsets((2 * reach + 1,) * 2)) <= reach
     # On the map's border a slope cannot be told from a peak.
-    inside = np.pad(np.ones((len(maps.y) - 2, len(maps.x) - 2), bool), 1)
+    inside = job.area & np.pad(np.ones((2 * job.half - 1,) * 2, bool), 1)
     likeliest = 0.0
-    for name, prior, searched in maps._colours():
-        likeliest = max(likeliest, prior)
+    for name, prior, maps in colour_maps(reduction, own, 0.8 * threshold):
+        likeliest, snrs = max(likeliest, prior), maps.snr * job.area
         handicap = 2 * np.log(likeliest / prior)
         # The paper's flux map is not divided by the noise, whose slope would move its peaks.
-        peaked = searched.snr if searched.method == "sector" else searched.detection
-        high = inside & (searched.snr > 0.8 * np.sqrt(threshold**2 + handicap))
+        peaked = snrs if job.settings.method == "sector" else maps.map.detection * job.area
+        high = inside & (snrs > 0.8 * np.sqrt(threshold**2 + handicap))
         rows, columns = np.nonzero(
             high & (peaked == ndimage.maximum_filter(peaked, footprint=disc))
         )
-        pixels = np.array(
-            [
-                complex(*refine_peak(peaked, *at)[:2])
-                for at in zip(rows.tolist(), columns.tolist(), strict=True)
-            ]
-        )
-        if searched is maps and len(pixels):
-            pixels = _with_hidden(maps, pixels - middle, reach) + middle
-        for x, y in zip(pixels.real, pixels.imag, strict=True):
-            snr, place = _at(searched.snr, x, y), complex(x, y) - middle
+        pixels = zip(rows.tolist(), columns.tolist(), strict=True)
+        places = np.array([complex(*refine_peak(peaked, *at)[:2]) for at in pixels]) - middle
+        if maps is own and len(places):
+            places = _with_hidden(reduction, places, reach)
+        for place in places:
+            snr = _at(snrs, at := place + middle)
             if (rank := np.sqrt(max(snr * abs(snr) - handicap, 0))) < threshold:
                 continue
-            slopes = np.array(_sharpness(searched.snr, abs(place), maps.fwhm / step))
-            sigma = min(_at(searched.false_alarm, x, y, how=_sigmas), float(_sigmas(0.0)))
+            slopes = np.array(_sharpness(snrs, abs(place), fwhm))
+            sigma = _at(maps.significance, at)
             # A smooth Gaussian field has many more peaks than its resolution elements suggest.
-            z, area = max(sigma, 1), np.count_nonzero(searched.snr) * slopes.prod()
+            z, area = max(sigma, 1), np.count_nonzero(snrs) * slopes.prod()
             expected = area * z * np.exp(-(z**2) / 2) / (2 * np.pi) ** 1.5 / prior
-            errors = np.r_[_at(maps.flux_error, x, y, 1), step / (snr * slopes)]
-            flux, chance = _at(maps.flux, x, y), special.ndtr(-sigma)
-            yield _Peak(step * place, flux, errors, snr, rank, chance, expected, name)
+            errors = np.r_[_at(maps.flux_error, at, 1), 1 / (snr * slopes)]
+            flux = _at(maps.flux, at) if maps is own else 0.0
+            yield _Peak(place, flux, errors, snr, rank, special.ndtr(-sigma), expected, name)
 
 
-def _sigmas(chances: Any) -> np.ndarray:
-    """As Gaussian sigmas, chances are smooth enough to interpolate."""
-    return np.asarray(-special.ndtri(np.clip(chances, _LEAST_CHANCE, 1 - 1e-9)))
-
-
-def _at(image: np.ndarray, x: float, y: float, order: int = 3, how: Any = np.asarray) -> float:
+def _at(image: np.ndarray, pixel: complex, order: int = 3) -> float:
+    """At x + iy from the corner."""
+    x, y = pixel.real, pixel.imag
     top, left = max(round(y) - 6, 0), max(round(x) - 6, 0)
-    patch = how(image[top : top + 13, left : left + 13].astype(float))
+    patch = image[top : top + 13, left : left + 13].astype(float)
     return float(ndimage.map_coordinates(patch, [[y - top], [x - left]], None, order, "nearest")[0])
 
 
@@ -141,48 +129,45 @@ def _distinct(peaks: Iterable[_Peak], fwhm: float) -> list[_Peak]:
     return kept
 
 
-def _worth_fitting(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
-    high = [peak for peak in peaks if peak.rank >= _FITTED]
+def _worth_fitting(reduction: Reduction, peaks: list[_Peak]) -> list[_Peak]:
+    """Those that are high or have no flux yet, but for the lesser knots of a disk."""
+    high = [peak for peak in peaks if peak.rank >= _FITTED or not peak.flux]
     if not high:
         return []
-    places = np.array([peak.place for peak in high])
-    known = near(places, maps._scene.detected().points.places, maps.fwhm / 2)
-    kept = np.where(known, known.cumsum() <= _MOST_POINTS, (~known).cumsum() <= _MOST_OTHERS)
-    return list(compress(high, kept))
+    scene, places = reduction.scene, np.array([peak.place for peak in high])
+    knots = ~near(places, scene.sources.points.places, scene.polar.fwhm / 2)
+    knots &= on_other_light(scene, places)
+    return list(compress(high, ~knots | (knots.cumsum() <= _MOST_KNOTS)))
 
 
-def _fitted(maps: Maps, peaks: list[_Peak]) -> list[_Peak]:
+def _fitted(reduction: Reduction, peaks: list[_Peak]) -> list[_Peak]:
     """Peaks, best first, by one fit of them all, less those that it puts outside or explains."""
     if not peaks:
         return []
-    scene, places = maps._scene, np.array([peak.place for peak in peaks])
-    unit = scene.observation.unit
-    if isinstance(scene, Spectral):
-        found = measure_coloured(scene, places)
-    else:
-        fluxes = np.array([peak.flux for peak in peaks]) * maps._transmitted(np.abs(places))
-        found = measure_points(scene, Points(places, fluxes / unit))
-    gaps = np.abs(found.points.places - found.points.places[:, None])
-    if (merged := np.tril(gaps < _MERGED * maps.fwhm, -1).any(axis=1)).any():
-        return _fitted(maps, list(compress(peaks, ~merged)))
-    separations, job = np.abs(found.points.places), maps._job
-    scales = unit / maps._transmitted(separations)
+    scene, job, places = reduction.scene, reduction.job, np.array([peak.place for peak in peaks])
+    fluxes = np.array([peak.flux for peak in peaks]) / reduction.units(places)
+    found, fwhm = measure_points(scene, Points(places, fluxes[:, None])), scene.observation.fwhm
+    gaps = np.abs(found.places - found.places[:, None])
+    if (merged := np.tril(gaps < _MERGED * fwhm, -1).any(axis=1)).any():
+        return _fitted(reduction, list(compress(peaks, ~merged)))
+    separations, scales = np.abs(found.places), reduction.units(found.places)
     # At the data's rim, what is not known to be a point is the wing of a source beyond it.
-    known = near(found.points.places, scene.detected().points.places, maps.fwhm / 2)
-    inside = separations < job.half - maps.fwhm * np.where(known, 1 / 8, 1 / 2)
-    inside &= separations < job.radius_out + maps.fwhm / 4
-    inside &= found.points.fluxes > found.errors[0]  # or else other light explains the peak
-    fluxes, errors = found.points.fluxes * scales, found.errors[0] * scales
-    if scene.observation.psf.origin == "airy" and not found.spectra:
+    known = near(found.places, scene.sources.points.places, fwhm / 2)
+    inside = separations < job.half - fwhm * np.where(known, 1 / 8, 1 / 2)
+    inside &= separations < job.radius_out + fwhm / 4
+    inside &= found.fluxes > found.errors[0]  # or else other light explains the peak
+    fluxes, errors = found.fluxes * scales, found.errors[0] * scales
+    if scene.observation.psf.origin == "airy" and job.n_channels == 1:
         # A fit weighs the finest detail most, which a stand-in lacks. The map holds all the core.
         fluxes, errors = np.transpose([(peak.flux, peak.errors[0]) for peak in peaks])
+        errors = np.hypot(errors, 0.01 * fluxes)
     return [
         replace(
             peak,
-            place=found.points.places[index],
+            place=found.places[index],
             flux=fluxes[index],
             errors=np.r_[errors[index], found.errors[1:, index]],
-            spectrum=found.spectra[index] if found.spectra else "",
+            spectrum=found.colours[index],
         )
         for index, peak in enumerate(peaks)
         if inside[index]
@@ -241,16 +226,15 @@ def find_candidates(
         every spectrum that was tried, ``spectrum`` names the one that fitted best, and ``flux`` is
         the mean over the channels.
     """
-    if not isinstance(maps, Maps) or maps.frame.ndim != 2:
-        raise ValueError("maps must be what construct_maps returns, with collapse_ifs not None.")
+    reduction, own = behind(maps)
     threshold = check_number("threshold", threshold, 1)
     calibration = Calibration.checked(
         plate_scale, star_flux, center_error, plate_scale_error, north_error, distortion_error,
         star_flux_error,
     )  # fmt: skip
-    peaks = _distinct(_peaks(maps, min(threshold, _FITTED)), maps.fwhm)
-    chosen = _worth_fitting(maps, peaks)
-    peaks = _fitted(maps, chosen) + [peak for peak in peaks if peak not in chosen]
+    peaks = _distinct(_peaks(reduction, own, min(threshold, _FITTED)), maps.fwhm)
+    chosen = _worth_fitting(reduction, peaks)
+    peaks = _fitted(reduction, chosen) + [peak for peak in peaks if peak not in chosen]
     peaks = [peak for peak in peaks if peak.rank >= threshold]
     peaks.sort(key=lambda peak: -peak.snr)
     places, flux, snr, chance, expected = (
@@ -258,8 +242,7 @@ def find_candidates(
         for name in ("place", "flux", "snr", "chance", "expected")
     )
     dx, dy, measured = places.real, places.imag, np.reshape([p.errors for p in peaks], (-1, 3)).T
-    flux_error = np.hypot(measured[0], _FLUX_FLOOR * flux)
-    outwards, sideways = np.hypot(measured[1:], _POSITION_FLOOR * maps.fwhm)
+    flux_error, outwards, sideways = measured
 
     ny, nx = maps.frame.shape
     table = QTable({"x": (nx // 2 + dx) * units.pix, "y": (ny // 2 + dy) * units.pix, "snr": snr})
@@ -269,7 +252,7 @@ def find_candidates(
     calibration.add_photometry(table, flux, flux_error)
     table["false_alarm"], table["expected_false"] = chance, expected
     table["significant"] = expected < MOST_EXPECTED
-    if maps._job.n_channels > 1:
+    if reduction.job.n_channels > 1:
         table["spectrum"] = np.array([peak.spectrum for peak in peaks], str)
     first = [name for name in _FIRST_COLUMNS if name in table.colnames]
     return table[first + [name for name in table.colnames if name not in first]]

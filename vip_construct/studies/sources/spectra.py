@@ -9,10 +9,8 @@ from astropy.table import QTable
 
 from ...core import checks
 from ...core.resources import serial_blas
-from ...core.transmission import transmitted
-from ...fitting.spectra import measure_spectrum
-from ...maps.maps import Maps
-from ...spectral.scene import Spectral
+from ...fitting.point_sources import measure_spectrum
+from ...maps.maps import Maps, behind
 
 
 def _star_fluxes(star_flux: Any, alive: np.ndarray) -> np.ndarray:
@@ -49,9 +47,10 @@ def extract_spectrum(maps: Maps, x: Any, y: Any, *, star_flux: Any = None) -> QT
         ``contrast``, ``contrast_error`` and ``meta["contrast_covariance"]``. ``meta["x"]`` and
         ``meta["y"]`` are the fitted place.
     """
-    if not isinstance(maps, Maps) or maps._job.n_channels < 2:
+    if not isinstance(maps, Maps) or behind(maps, False)[0].job.n_channels < 2:
         raise ValueError("maps must be what construct_maps returns for a cube of several channels.")
-    job, (ny, nx) = maps._job, maps.frame.shape[-2:]
+    reduction = behind(maps, collapsed=False)[0]
+    job, (ny, nx) = reduction.job, maps.frame.shape[-2:]
     x, y = (
         checks.check_number(name, checks.as_pixels(name, value), 0, size - 1, "px")
         for name, value, size in (("x", x, nx), ("y", y, ny))
@@ -64,13 +63,10 @@ def extract_spectrum(maps: Maps, x: Any, y: Any, *, star_flux: Any = None) -> QT
             f"{inner:g} to {outer:g} px. Give the pixel's column and row, not its offsets."
         )
     star = None if star_flux is None else _star_fluxes(star_flux, job.alive)
-    scene = maps._scene
-    assert isinstance(scene, Spectral)
-    place, fluxes, covariance = measure_spectrum(scene, place)
+    place, fluxes, covariance = measure_spectrum(reduction.scene, place)
 
-    passed = [transmitted(job.transmission, np.array(abs(place)), i) for i in range(len(fluxes))]
     live, count = np.flatnonzero(job.alive), len(job.alive)
-    scale = scene.observation.unit / np.array(passed)
+    scale = np.array([reduction.units(np.array(place), index) for index in range(len(fluxes))])
     flux, matrix = np.full(count, np.nan), np.full((count, count), np.nan)
     flux[live], matrix[np.ix_(live, live)] = fluxes * scale, covariance * scale * scale[:, None]
     table = QTable(

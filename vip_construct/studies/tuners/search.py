@@ -39,7 +39,7 @@ def _sector_scores(
             target.cube, target.angles, fwhm=target.fwhm, method="sector", mask_radius=mask_radius,
             sector_size=sector_size, **target.ring(source), **target.options,
         )  # fmt: skip
-    (sources, observation), scores = model_sources(prepare(job, job.channels[0]), False), []
+    (_, sources, observation), scores = model_sources(prepare(job, job.channels[0]), False), []
     for residuals in Sector(job).subtract_each(observation, alphas, ignore):
         frame = final_frame(job, [stack(job, 0, sources, residuals).frame])
         scores.append(source_snr(frame, *target.positions[source], target.fwhm))
