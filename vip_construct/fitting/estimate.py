@@ -21,7 +21,7 @@ from ..sky.optimise import Model, Peak, Quadratic, inverse, maximise
 from ..sky.points import Points
 from ..sky.scene import Scene
 
-NEAR, _STILL = 1.5, 0.15  # errors moved in a round: near enough to probe, and converged
+NEAR = 1.5  # errors moved in a round, from which a fit is near enough to its end to be probed
 _PROBE = 3.0  # errors by which a parameter is moved to measure its throughput
 _LEAST_THROUGHPUT = 0.1
 _PRIOR_SAMPLES = 8  # that the noise model counts for, beside the residuals' own scatter
@@ -63,6 +63,12 @@ class Estimate:
         excess = np.concatenate([excess_scatter(self.quadratic, self.jacobian @ p) for p in parts])
         sizes = quantities**2 + 1e-300
         return np.asarray(errors * excess * sizes.sum(axis=1) / (sizes @ self.throughputs))
+
+
+def _length(step: np.ndarray, information: np.ndarray) -> float:
+    """In errors: the most by which one parameter moves, or the RMS of independent mixtures."""
+    each = np.abs(step) / np.sqrt(np.abs(np.diag(inverse(information))))
+    return float(max(each.max(), np.sqrt(abs(step @ information @ step) / len(step))))
 
 
 def _learn(
@@ -120,7 +126,7 @@ def estimate(
     The models add up to the sky, and are fitted one after another. The `first` round's likelihood
     may be given.
     """
-    best, throughputs = list(starts), None
+    best, throughputs, near = list(starts), None, max(NEAR, scene.tolerance)
     informations: list[Any] = [None] * len(best)  # the last round's serve the next to start with
     for remaining in reversed(range(rounds)):
         learnt, relearnt = (first, scene) if first else _learn(scene, models, best)
@@ -131,10 +137,9 @@ def estimate(
             peak = maximise(quadratic, model, best[index], steps, informations[index])
             quadratic, jacobian = peak.quadratic, model.jacobian(peak.parameters)
             informations[index] = quadratic.fisher(jacobian) + np.diag(model.prior[1])
-            step = (peak.parameters - best[index]) * np.sqrt(np.abs(np.diag(informations[index])))
             peaks, jacobians = [*peaks, peak], [*jacobians, jacobian]
-            moved = max(moved, np.abs(step).max())
-        if throughputs is None and (moved < NEAR or remaining <= rounds // 2):
+            moved = max(moved, _length(peak.parameters - best[index], informations[index]))
+        if throughputs is None and (moved < near or remaining <= rounds // 2):
             throughputs = _throughputs(scene, models, best, learnt)
         scene = relearnt
         for index, (model, peak) in enumerate(zip(models, peaks, strict=True)):
@@ -142,11 +147,11 @@ def estimate(
             share = np.maximum(throughputs[index], 0.5) if throughputs else 1
             further = best[index] + (peak.parameters - best[index]) / share
             best[index] = peak.parameters if model.cells(further) is None else further
-        if moved < (NEAR if scene.cross_validated else _STILL):
+        if moved < scene.tolerance:
             break
     assert throughputs is not None
     parts = zip(best, jacobians, informations, throughputs, peaks, strict=True)
     return [
-        Estimate(p, j, inverse(information), shares, peak.converged and moved < NEAR, quadratic)
+        Estimate(p, j, inverse(information), shares, peak.converged and moved < near, quadratic)
         for p, j, information, shares, peak in parts
     ], scene

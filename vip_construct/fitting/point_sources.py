@@ -45,7 +45,8 @@ def on_other_light(scene: Scene, places: np.ndarray) -> np.ndarray:
 def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Quadratic, Scene]:
     """A fit from seeds of one flux each, the likelihood about it, and the rest of the scene."""
     known, guess = scene.sources.points, scene.channels.expected(seeds)
-    guess = Points(guess.places.copy(), guess.fluxes)
+    # Sources that were too faint to detect do not mislead a cross-validated noise model.
+    guess = Points(guess.places.copy(), guess.fluxes * (not scene.cross_validated))
     for index, place in enumerate(seeds.places if len(known.places) else ()):
         nearest = np.abs(known.places - place).argmin()
         if np.abs(seeds.places - known.places[nearest]).argmin() != index:
@@ -58,7 +59,7 @@ def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Quadratic, Sce
         before = likelihood.quadratic()
         groups, after = fit_points(before, guess, freedom_of(scene))
         moved, guess = before.distance_to(after, guess, points_of(groups)), points_of(groups)
-        if moved < NEAR * np.sqrt(guess.fluxes.size):
+        if moved < max(NEAR, 2 * scene.tolerance) * np.sqrt(len(guess.places)):
             break
     return groups, after, scene
 
@@ -72,7 +73,7 @@ def measure_points(scene: Scene, seeds: Points) -> Measured:
         model = with_light(quadratic, sources, best, sources.points(best).places[lit[members]])
         models.append(model)
         starts.append(np.r_[best, model.prior[0][len(best) :]])
-    first = quadratic if scene.cross_validated and scene.channels.coverage is None else None
+    first = quadratic if scene.tolerance > NEAR else None
     fits = estimate(scene, models, starts, _ROUNDS, STEPS, first)[0]
 
     count, averaging = len(seeds.places), scene.channels.averaging
@@ -115,7 +116,12 @@ def measure_spectrum(scene: Scene, place: complex) -> tuple[complex, np.ndarray,
         model = replace(model, slack=np.r_[_POSITION_FLOOR / 2, np.full(len(others), SLACK)])
     start = np.r_[found.fluxes.ravel(), model.prior[0][found.fluxes.size :]]
     (fit,), _ = estimate(
-        scene, [model], [start], 2 * _ROUNDS, STEPS, quadratic if located else None
+        scene,
+        [model],
+        [start],
+        2 * _ROUNDS,
+        STEPS,
+        quadratic if located and scene.tolerance > NEAR else None,
     )
 
     # Each independent mixture of the channels gets the scatter that its own ring shows.

@@ -37,8 +37,9 @@ class Banded:
         """Times another, a vector, or columns."""
         if isinstance(other, Banded):
             return self._product(other)
-        if other.ndim == 1 and np.isrealobj(self.rows) and np.iscomplexobj(other):
-            return self._by_diagonals @ other.real + 1j * (self._by_diagonals @ other.imag)
+        if other.size == len(other) and np.isrealobj(self.rows) and np.iscomplexobj(other):
+            real, imaginary = (self._by_diagonals @ p.ravel() for p in (other.real, other.imag))
+            return (real + 1j * imaginary).reshape(other.shape)
         columns = other.reshape(len(other), -1)
         return self._mixed(windows(columns, self.first, self.rows.shape[1])).reshape(other.shape)
 

@@ -23,7 +23,7 @@ from .channels import Channels
 from .points import Points
 from .templates import Templates
 
-_CONVERGED = 1e-3  # a step that would gain less log-likelihood is a twentieth of an error long
+_CONVERGED = 5e-3  # a step that would gain less log-likelihood is a tenth of an error long
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,7 @@ from .templates import Templates
 
 SLACK = 0.5  # FWHM, as one sigma, by which a point may leave its seed; and never twice as far
 _MOST_INFLATION = 30.0  # of a flux's variance by the other points' freedom
-_GROUP = 120  # fluxes that are fitted at once: the cost grows as their number squared
+_GROUP = (4, 16)  # points fitted at once in many channels and in few: the cost is quadratic
 STEPS = 6  # enough for any point source. More would only follow a peak of the noise
 
 
@@ -186,7 +186,7 @@ def fit_points(
     `freedom` is the least departure from a colour. See `_distinct` for the `least` S/N.
     """
     channels, groups = quadratic.channels, []
-    for members in neighbourhoods(guess.places, max(_GROUP // len(channels), 4)):
+    for members in neighbourhoods(guess.places, max(_GROUP[0], _GROUP[1] - len(channels) // 3)):
         places, fluxes = guess.among(members)
         model = PointModel.chosen(quadratic, Points(places, fluxes), freedom)
         before = channels.cells_of(Points(places, fluxes * model.seen))

@@ -37,6 +37,14 @@ class Sources(NamedTuple):
     def __bool__(self) -> bool:
         return bool(len(self.points.places) or self.resolved.any() or self.diffuse.any())
 
+    def equals(self, other: Sources) -> bool:
+        """Whether they are the same light, in any order."""
+        ours, theirs = (
+            np.sort(p.fluxes[p.fluxes.any(axis=1)].T * p.places[p.fluxes.any(axis=1)])
+            for p in (self.points, other.points)
+        )
+        return all(map(np.array_equal, (ours, *self[1:]), (theirs, *other[1:])))
+
     def in_band(self, weights: np.ndarray, flux: float = 1.0) -> Sources:
         """In a weighted sum of the channels, in which the expected spectrum has this `flux`."""
         points = Points(self.points.places, self.points.fluxes @ weights[:, None])
@@ -60,6 +68,11 @@ class Scene(abc.ABC):
     def polar(self) -> Polar:
         """The grid."""
         return self.optics.polar
+
+    @property
+    def tolerance(self) -> float:
+        """The errors by which a fit may move a source before the speckles must be learnt again."""
+        return 0.15
 
     @property
     def nothing(self) -> Sources:

@@ -106,7 +106,7 @@ class SpectralData:
         return self.bands[0].phases
 
     @cached_property
-    def inside(self) -> np.ndarray:
+    def _inside(self) -> np.ndarray:
         """Which rings of each channel lie within the frames, shape (channels, rings)."""
         polar = self.channels.polar
         return np.asarray(np.outer(self.channels.zooms, polar.radii) <= polar.side // 2 + 1e-6)
@@ -116,17 +116,17 @@ class SpectralData:
         """For each ring with a gap, its measured nodes: shape (channels, 1 or bins, azimuths)."""
         whole = np.ones((1, *self.channels.polar.shape), bool)
         each = [whole if b.valid is None else b.valid_on_rings() > 0.9 for b in self.bands]
-        gaps = np.any(~np.array([k.all(axis=(0, 2)) for k in each]) & self.inside, axis=0)
+        gaps = np.any(~np.array([k.all(axis=(0, 2)) for k in each]) & self._inside, axis=0)
         return {
             ring: np.array(np.broadcast_arrays(*(k[:, ring] for k in each)))
-            & self.inside[:, ring, None, None]
+            & self._inside[:, ring, None, None]
             for ring in np.flatnonzero(gaps).tolist()
         }
 
     @cached_property
     def measured(self) -> np.ndarray:
         """The share of each ring that each channel measured, shape (channels, rings)."""
-        shares = self.inside.astype(float)
+        shares = self._inside.astype(float)
         for ring, known in self._known.items():
             shares[:, ring] = known.mean(axis=(1, 2))
         return np.asarray(shares)

@@ -6,7 +6,7 @@ information at its radius. From the filters b that the data give there,
     flux = s' b / (s' F s)           if its spectrum is s, and
     a = inv(S' F S) S' b             if it is a mixture a of the columns of S.
 
-N is not banded here, so F is found by applying N to a source on each of some rings.
+F changes slowly with radius, so it is computed on some rings and interpolated.
 """
 
 from __future__ import annotations
@@ -19,7 +19,7 @@ import numpy as np
 from scipy import interpolate
 
 from ..core.aperture import round_trip_profile
-from ..sky.banded import Banded
+from ..sky.banded import Banded, windows
 from ..sky.channels import LEAST_TRACK
 from ..sky.likelihood import ChannelLikelihood
 from ..sky.points import Points
@@ -106,15 +106,6 @@ class SpectralLikelihood(ChannelLikelihood):
             found.append(channels.spectra @ filters / scatters)
         return np.reshape(found, (-1, len(channels.colours)))
 
-    def _responses(self, rings: np.ndarray) -> np.ndarray:
-        """N times a source at azimuth 0 on each of some rings, shape (cells, rings)."""
-        channels, spectrum, found = self.channels, self.channels.spectrum, []
-        for some in np.array_split(rings, -(-len(rings) // 16)):
-            probes = (channels.polar.ring[:, None] == some).astype(np.float32)
-            filters = channels.on_sky((self.matrix @ channels.shrunk(probes, spectrum)).real.copy())
-            found.append(np.tensordot(spectrum.astype(np.float32), filters, 1))
-        return np.hstack(found)
-
     @property
     def _probed_rings(self) -> np.ndarray:
         polar, count = self.channels.polar, len(self.channels.polar.radii)
@@ -139,33 +130,35 @@ class SpectralLikelihood(ChannelLikelihood):
         for mixture in mixtures.transpose(2, 1, 0).astype(np.float32):
             yield np.einsum("ck,ckb->kb", mixture[:, polar.ring], on_sky)
 
-    @cached_property
-    def point_response(self) -> tuple[np.ndarray, np.ndarray]:
-        """By ring: N's diagonal, and the share of a source that an aperture finds in the frame."""
-        polar, count = self.channels.polar, len(self.channels.polar.radii)
-        rings = self._probed_rings
-        responses = self._responses(rings)
-        own = (polar.ring[:, None] == rings).astype(np.float32)
-        profile, reach = round_trip_profile(self.data.observation.fwhm)
-        areas = (polar.area * polar.fwhm**2 * polar.n_azimuths)[polar.ring]
-        kernels = areas * (polar.convolution(profile, reach) @ own)
-        peaks, sums = (np.abs(np.diag(polar.inner(each, responses))) for each in (own, kernels))
-        peaks = np.maximum(peaks, 1e-12 * peaks.max() + 1e-30)
-        curves = interpolate.pchip_interpolate(
-            rings, np.c_[np.log(peaks), sums / peaks], range(count)
-        )
-        return np.exp(curves[:, :1]).astype(np.float32), curves[:, 1].clip(0.3, 1)
+    @property
+    def _probes(self) -> np.ndarray:
+        """The profiles of a source of the expected spectrum on each ring."""
+        return np.asarray(self.channels.shrinking * self.channels.spectrum[:, None, None])
 
     @cached_property
     def curvature(self) -> np.ndarray:
-        return self.point_response[0]
+        rings, count = self._probed_rings, len(self.channels.polar.radii)
+        peaks = self.matrix.curvature(self._probes[..., rings])
+        peaks = np.log(np.maximum(peaks, 1e-12 * peaks.max() + 1e-30))
+        return np.exp(interpolate.pchip_interpolate(rings, peaks, range(count)), dtype="f")[:, None]
 
     @cached_property
     def banded(self) -> Banded:
-        polar = self.channels.polar
-        responses = self._responses(np.arange(len(polar.radii)))
-        reach = polar.radii[-1] * (1 - 1 / self.channels.zooms.max()) + 8 * polar.fwhm
-        most = min(int(np.ceil(reach / polar.step)), len(polar.radii)) - 1
+        polar, matrices = self.channels.polar, self.matrix.by_order(self._probes)
+        most = int(np.abs(np.subtract(*np.nonzero(matrices[1]))).max(initial=0))
         rings = (polar.ring[:, None] + np.arange(-most, most + 1)).clip(0, len(polar.radii) - 1)
-        half = polar.banded(np.take_along_axis(responses, rings, 1) / np.complex64(2), -most)
-        return half + half.T
+        rows = matrices[polar.order[:, None], polar.ring[:, None], rings]
+        return polar.banded(rows.astype(np.complex64), -most)
+
+    @cached_property
+    def aperture_share(self) -> np.ndarray:
+        """By ring, the share of a point source that an aperture finds in the frame."""
+        polar, matrix = self.channels.polar, self.banded
+        kernel = polar.convolution(*round_trip_profile(self.data.observation.fwhm))
+        areas = (polar.area * polar.fwhm**2 * polar.n_azimuths)[polar.ring, 0]
+        first, count = kernel.T.first, kernel.rows.shape[1]
+        rows = np.pad(matrix.rows.real, ((0, 0), (count, count)))
+        near = rows[:, count + first - matrix.first :][:, :count]
+        sums = np.sum(near * kernel.T.rows * windows(areas, first, count), axis=1)
+        sums, peaks = (np.bincount(polar.ring, each) for each in (sums, matrix.diagonal()))
+        return np.asarray(sums / (peaks + 1e-30)).clip(0.3, 1)

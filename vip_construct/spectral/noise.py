@@ -23,6 +23,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import fft, ndimage
 
+from ..sky.banded import windows
 from ..sky.polar import HIGHEST_FREQUENCY
 from ..sky.whitening import gaussian_rows
 from .data import SpectralData
@@ -38,7 +39,16 @@ _RADIAL_POOLING, _ORDER_POOLING, _RANK_POOLING = 0.8, (2.5, 0.2), 0.09
 # variances differ. Pooled alike, the dual-band simulation loses a fifth.
 _OTHER_PARITY = 0.1
 _ROUNDING = 1e-12  # a share of the variance that single precision cannot hold
+_FAINT = 1e-3  # of a template's peak: an annulus that it lights less adds no information
 _POOLED_SAMPLES = 30  # that those neighbours count for, beside a frequency's own samples
+
+
+def _along_rings(matrix: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """``matrix @ values``, as one large product when there are too few columns for many small."""
+    if values.shape[-1] > 2:
+        return np.asarray(matrix @ values)
+    flat = values.reshape(-1, 2 * values.shape[-2]) @ np.kron(matrix.T, np.eye(2, dtype="f"))
+    return np.asarray(flat.reshape(*values.shape[:-2], -1, 2))
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,12 +56,14 @@ class _Annulus:
     """The noise model of one term in one annulus. Its arrays start with an axis of channels."""
 
     channels: np.ndarray
+    rings: np.ndarray
     cells: np.ndarray  # (orders, rings): their indices, or -1 for none
     transform: np.ndarray  # (frequencies, rings): a window and a cosine transform
     components: np.ndarray  # (folds, channels, components), over each channel's scatter
     weights: np.ndarray  # (components, orders, frequencies): the information on the sky's image
 
-    def _turned(self, values: np.ndarray, back: bool) -> np.ndarray:
+    def turned(self, values: np.ndarray, back: bool) -> np.ndarray:
+        """From channels to components along the first axis, or `back`."""
         found = np.empty_like(values)
         for fold, matrix in enumerate(self.components):
             part = values[:, fold::_FOLDS]
@@ -60,30 +72,38 @@ class _Annulus:
 
     def expanded(self, values: np.ndarray) -> np.ndarray:
         """Real values (all channels, cells, n) as (channels, orders, frequencies, n)."""
-        rings = values[self.channels[:, None, None], self.cells] * (self.cells >= 0)[..., None]
-        return np.asarray(self.transform @ rings)
+        rings = np.empty((len(self.channels), *self.cells.shape, values.shape[-1]), np.float32)
+        for own, channel in zip(rings, self.channels, strict=True):
+            values[channel].take(self.cells, 0, own, "wrap")
+        rings[:, self.cells < 0] = 0
+        return _along_rings(self.transform, rings)
 
     def forward(self, values: np.ndarray) -> np.ndarray:
         """The same, as components."""
-        return self._turned(self.expanded(values), False)
+        return self.turned(self.expanded(values), False)
 
     def add_back(self, terms: np.ndarray, out: np.ndarray) -> None:
         """Add the transpose of `forward`."""
-        rings, kept = self.transform.T @ self._turned(terms, True), self.cells >= 0
-        out[self.channels[:, None], self.cells[kept]] += rings[:, kept]
+        rings, kept = _along_rings(self.transform.T, self.turned(terms, True)), self.cells >= 0
+        cells, among = self.cells[kept], np.flatnonzero(kept)
+        for own, channel in zip(rings, self.channels, strict=True):
+            sums = out[channel].take(cells, 0) + own.reshape(kept.size, -1).take(among, 0)
+            out[channel].view(f"V{sums.strides[0]}")[cells] = sums.view(f"V{sums.strides[0]}")
 
 
 def _annuli(data: SpectralData, spectra: np.ndarray) -> Iterator[_Annulus]:
     """With no components yet. Their windows' squares sum to 1, over the speckles' profile."""
     polar, own = data.channels.polar, np.arange(len(spectra)) % len(data.channels)
-    spacing, present, measured = _SPACING * polar.fwhm, data.inside[own], data.measured[own]
-    rims = polar.side // 2 / data.channels.zooms
+    spacing, measured = _SPACING * polar.fwhm, data.measured[own]
+    rims = np.max(polar.radii * (measured > _POOR**2), axis=1)
+    rims[rims == 0] = rims.max() or polar.radii[-1]  # `shares` leaves such a channel out
+    present = polar.radii <= rims[:, None]
     power = [
         np.bincount(polar.ring, (polar.order > 0) * np.sum(np.abs(c) ** 2, -1)) for c in spectra
     ]
     levels = np.log(np.array(power) + 1e-30)
     levels -= levels[:, present.all(axis=0)].mean(axis=1, keepdims=True)
-    profile = np.sum(levels * present, axis=0) / present.sum(axis=0)
+    profile = (np.sum(levels * present, axis=0) / present.sum(axis=0).clip(1))[present.any(axis=0)]
     profile = ndimage.gaussian_filter1d(profile, polar.fwhm / 2 / polar.step, mode="nearest")
     # An annulus takes the channels that reach across it, so they are narrower where channels end.
     narrow = _AMONG_RIMS * spacing
@@ -107,12 +127,12 @@ def _annuli(data: SpectralData, spectra: np.ndarray) -> Iterator[_Annulus]:
             np.arange(len(cells))[:, None] / (2 * np.pi * polar.radii[rings].mean()),
         )
         used = (frequency * polar.fwhm < HIGHEST_FREQUENCY) & (cells.max(axis=1)[:, None] >= 0)
-        # A window leaves so much of the variance, which is made up for in the weights.
-        kept = np.mean(np.cos(np.pi / 2 * (place[rings] - knot)) ** 2)
         shares = measured[:, rings].mean(axis=1) * present[:, rings[-1]]
         channels = np.flatnonzero(present[:, rings[-1]] & (shares >= _POOR * shares.max()))
+        # The window and the gaps leave so much of the variance, which the weights make up for.
+        kept = np.mean(np.cos(np.pi / 2 * (place[rings] - knot)) ** 2) * shares[channels].mean()
         transform = (cosines * window).astype(np.float32)
-        yield _Annulus(channels, cells, transform, np.empty(0), np.float32(kept) * used)
+        yield _Annulus(channels, rings, cells, transform, np.empty(0), np.float32(kept) * used)
 
 
 def _power(values: np.ndarray) -> np.ndarray:
@@ -176,7 +196,7 @@ def _learn(
     rows = [even[:, fold].reshape(n_channels, -1) for fold in folds]
     components = _principal([row @ row.T for row in rows]) / scatter[:, 0, 0]
     annulus = replace(annulus, components=components)
-    terms, phases = annulus._turned(terms, False), phases[:n_orders].copy()
+    terms, phases = annulus.turned(terms, False), phases[:n_orders].copy()
 
     def along_time(matrices: np.ndarray) -> None:
         for fold, matrix in zip(folds, matrices, strict=True):
@@ -216,57 +236,96 @@ class SpectralNoise:
 
     data: SpectralData
     annuli: list[_Annulus]
-    weights: np.ndarray | float = 1.0  # (channels, cells, 1), on its rows and its columns
+    weights: np.ndarray  # (channels, cells, 1), by ring, on its rows and its columns
 
     def scaled(self, weights: np.ndarray) -> SpectralNoise:
         """As `Banded.scaled`."""
         return replace(self, weights=weights.reshape(len(self.data.bands), -1, 1).astype("f"))
 
-    def _images(self, skies: np.ndarray) -> np.ndarray:
-        """Skies (channels, cells, n) through the PSF, as `_real` values. References see none."""
-        data, (count, n_cells, n) = self.data, skies.shape
-        images = np.zeros((count + len(data.references), n_cells, 2 * n), np.float32)
-        for band, sky, image in zip(data.bands, skies * self.weights, images, strict=False):
-            image[:] = band.optics.blur @ _real(sky)
-        return images
-
     def __matmul__(self, skies: np.ndarray) -> np.ndarray:
         data, size = self.data, float(np.abs(skies).max()) or 1.0  # single precision would overflow
-        images = self._images(skies.reshape(*data.spectra.shape[:2], -1) / size)
-        lit, found = np.abs(images).max(axis=(0, 2)), np.zeros_like(images)
+        scaled = skies.reshape(*data.spectra.shape[:2], -1) * (self.weights / size)
+        count, n_cells, n = scaled.shape
+        images = np.zeros((count + len(data.references), n_cells, 2 * n), np.float32)
+        for band, sky, image in zip(data.bands, scaled, images, strict=False):
+            image[:] = _real(band.optics.blur @ sky.astype(np.complex64))
+        lit, found = np.abs(images).max(axis=0) @ np.ones(2 * n), np.zeros_like(images)
         for annulus in self.annuli:
-            if (
-                lit[annulus.cells[annulus.cells >= 0]].max() > 1e-6 * lit.max()
-            ):  # a point lights few
+            if lit[annulus.cells[annulus.cells >= 0]].max() > _FAINT**2 * lit.max():
                 annulus.add_back(annulus.forward(images) * annulus.weights[..., None], found)
-        filters = _filtered(data, _complex(found[: len(data.bands)])) * self.weights
+        filters = _filtered(data, _complex(found[:count])) * self.weights
         return np.asarray(filters.reshape(skies.shape) * size)
 
-    def information(self, profiles: np.ndarray, phases: np.ndarray) -> np.ndarray:
-        """T' N T for each channel's part of `Templates`: shape (n, channels, n, channels).
+    def _terms(self, profiles: np.ndarray) -> Iterator[tuple[_Annulus, np.ndarray, np.ndarray]]:
+        """Each annulus, the `Templates` that reach it, and their `expanded` images at azimuth 0.
 
-        Applying N to each part would cost as many times more as there are channels.
+        A point lights few rings and has real orders, so this costs far less than ``@``.
         """
-        polar, (count, _, n) = self.data.channels.polar, profiles.shape
-        images = self._images(profiles.astype("f")[:, polar.ring] * phases.astype("F")[polar.order])
-        lit, found = np.abs(images).max(axis=0), np.zeros((n, len(images)) * 2)
-        lit = (lit > 1e-3 * lit.max(axis=0)).reshape(-1, 2, n).any(axis=1)
+        blurs, n_rings = [band.optics.blur for band in self.data.bands], profiles.shape[1]
+        # The first cells are the rings' own, at order 0.
+        profiles = (profiles * self.weights[:, :n_rings]).astype(np.float32)
+        spans = [windows(p, b.first, b.rows.shape[1]) for p, b in zip(profiles, blurs, strict=True)]
+        sizes = np.array(
+            [
+                (np.abs(b.rows[:n_rings, None]) @ np.abs(s))[:, 0]
+                for b, s in zip(blurs, spans, strict=True)
+            ]
+        )
+        lit = sizes > _FAINT * sizes.max(axis=(0, 1))
         for annulus in self.annuli:
-            near = np.flatnonzero(lit[annulus.cells[annulus.cells >= 0]].any(axis=0))
-            if not len(near):
+            rings, cells = annulus.rings, annulus.cells.T
+            reached = lit[:, rings].any(axis=1)
+            if not len(near := np.flatnonzero(reached.any(axis=0))):
                 continue
-            terms = _complex(annulus.expanded(images)[..., np.r_[near, n + near]])
-            block = np.zeros((len(near), len(annulus.channels)) * 2)
-            for fold, matrix in enumerate(annulus.components):
-                weights = annulus.weights[:, fold::_FOLDS].reshape(len(matrix), -1)
-                parts = terms[:, fold::_FOLDS].reshape(len(matrix), -1, len(near))
-                precision = (matrix[:, None] * matrix) @ weights
+            terms = np.zeros((*annulus.weights.shape, len(near)), np.float32)
+            for own, channel in zip(terms, annulus.channels, strict=True):
+                if channel < len(blurs) and reached[channel].any():  # references see no sky
+                    images = blurs[channel].rows[cells] @ spans[channel][rings][..., near]
+                    images *= (cells >= 0)[..., None]
+                    own[:] = np.tensordot(annulus.transform, images, 1).swapaxes(0, 1)
+            yield annulus, near, terms
+
+    def _whitened(self, profiles: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """As `_terms`, summed over the channels at unit variance: shape (orders, terms, near)."""
+        for annulus, near, terms in self._terms(profiles):
+            terms = annulus.turned(terms, False) * np.sqrt(annulus.weights)[..., None]
+            yield near, terms.swapaxes(0, 1).reshape(terms.shape[1], -1, len(near))
+
+    def curvature(self, profiles: np.ndarray) -> np.ndarray:
+        """The information on each of the `Templates`, with its channels tied together."""
+        found = np.zeros(profiles.shape[-1])
+        for near, terms in self._whitened(profiles):
+            found[near] += 2 * np.einsum("mtk,mtk->k", terms, terms)  # orders of either sign
+        return found
+
+    def by_order(self, profiles: np.ndarray) -> np.ndarray:
+        """N between those templates in each order, shape (orders, n, n)."""
+        polar, count = self.data.channels.polar, profiles.shape[-1]
+        found = np.zeros((polar.n_orders, count, count), np.float32)
+        for near, terms in self._whitened(profiles):
+            found[: len(terms), near[:, None], near] += terms.swapaxes(1, 2) @ terms
+        return found * np.float32(polar.n_azimuths)
+
+    def information(self, profiles: np.ndarray, phases: np.ndarray) -> np.ndarray:
+        """T' N T for each channel's part of `Templates`: shape (n, channels, n, channels)."""
+        count, _, n = profiles.shape
+        found = np.zeros((n, count + len(self.data.references)) * 2)
+        for annulus, near, terms in self._terms(profiles):
+            own = annulus.channels
+            lit, block = np.flatnonzero(terms.any(axis=(1, 2, 3))), 0.0
+            turns = phases[: terms.shape[1], None, near].astype(np.complex64)
+            for fold, matrix in enumerate(annulus.components[:, lit]):
+                weights = annulus.weights[:, fold::_FOLDS].reshape(len(own), -1)
+                parts = (terms[lit, fold::_FOLDS] * turns[fold::_FOLDS]).reshape(
+                    len(lit), -1, len(near)
+                )
+                parts = np.concatenate([parts.real, parts.imag], axis=1)
+                precision = np.tile((matrix[:, None] * matrix) @ weights, 2)
                 pulls = precision.swapaxes(1, 2)[..., None] * parts.swapaxes(0, 1)
-                sums = parts.conj().swapaxes(1, 2) @ pulls.reshape(*parts.shape[:2], -1)
-                block += sums.real.reshape(block.shape[1::-1] * 2).transpose(1, 0, 3, 2)
-            found[np.ix_(near, annulus.channels, near, annulus.channels)] += block
-        # Each order stands for its negative too.
-        return 2 * found[:, :count, :, :count]
+                block += parts.swapaxes(1, 2) @ pulls.reshape(*parts.shape[:2], -1)
+            block = np.reshape(block, (len(lit), len(near)) * 2).transpose(1, 0, 3, 2)
+            found[np.ix_(near, own[lit], near, own[lit])] += 2 * block
+        return found[:, :count, :, :count]
 
 
 def _filtered(data: SpectralData, images: np.ndarray) -> np.ndarray:
@@ -303,4 +362,6 @@ def learn_noise(
         for channel, own in zip(whitened, weighted, strict=False):
             channel += _complex(own) @ mixtures.T
     data.blank_gaps(whitened)
-    return SpectralNoise(data, annuli), _filtered(data, whitened)
+    return SpectralNoise(data, annuli, np.ones((*spectra.shape[:2], 1), np.float32)), _filtered(
+        data, whitened
+    )

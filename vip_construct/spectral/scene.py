@@ -31,8 +31,20 @@ class Spectral(Scene):
     cross_validated: ClassVar[bool] = True
 
     data: SpectralData
+    known: tuple[Sources, SpectralLikelihood] | None = None  # a likelihood that fits start from
+
+    @property
+    def tolerance(self) -> float:
+        # Beside a gap the information is only approximate, so a fit must be repeated.
+        return self.threshold / 2 if self.channels.coverage is None else 1.0
+
+    def remembering(self, likelihood: SpectralLikelihood) -> Spectral:
+        """With the likelihood of what its background leaves, less the bulky part of that."""
+        return replace(self, known=(self.sources, replace(likelihood, scores=np.empty(0))))
 
     def learn(self, sources: Sources, refit_star: bool = False) -> tuple[SpectralLikelihood, Self]:
+        if self.known and self.known[0].equals(sources):
+            return self.known[1], self
         return SpectralLikelihood.learn(self.data, self.data.less(sources)), self
 
 

@@ -42,7 +42,7 @@ def learn_jointly(
             del likelihood
             likelihood = scene.learn(scene.sources)[0]
         advance(0.7 * len(job.channels))
-        return scene, likelihood
+        return scene.remembering(likelihood), likelihood
 
     def residuals() -> Iterator[Observation]:
         for index, observation in enumerate(observations(job)):
@@ -61,7 +61,7 @@ def _as_fluxes(
 ) -> FluxResiduals:
     """Each frame's part of a filter (cells, bins), whose weighted mean is the whole."""
     polar, binned = likelihood.channels.polar, likelihood.data.bands[0]
-    curvature, aperture_share = likelihood.point_response
+    curvature, aperture_share = likelihood.curvature, likelihood.aperture_share
     # Within a FWHM of the star a planet hardly moves, and only noise would be scaled up.
     gain = np.clip(2 * polar.radii[:, None] / observation.fwhm - 1, 0, 1) / curvature
     cube = np.empty((len(observation.angles), *observation.shape), np.float32)
