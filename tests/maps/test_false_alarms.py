@@ -12,7 +12,7 @@ from vip_construct.core.geometry import offsets, radii
 from vip_construct.maps.maps import Maps
 from vip_construct.maps.reduction import Reduction
 from vip_construct.maps.stacking import FluxMap
-from vip_construct.maps.variance import temporal_variance
+from vip_construct.maps.variance import fitted_scatter, temporal_variance
 
 from ..helpers import maps_of, value_at
 
@@ -45,7 +45,9 @@ def made(random, scatter=1.0, source=0.0):
     parts = smooth_noise(random, 0.3 * FWHM, 12) * scatter / np.sqrt(12) + source / 12
     flux = parts.sum(axis=0)
     ones, variance = np.ones(flux.shape), temporal_variance(parts, 1.0, AREA, FWHM)
-    measured = FluxMap(flux, flux, flux, 1.0 * AREA, ones, ones, variance, FWHM, ones[0], ones[0])
+    nothing = np.zeros((2, *flux.shape))
+    scatters = fitted_scatter(np.array([flux, *nothing]), nothing, variance, AREA, FWHM)
+    measured = FluxMap(flux, flux, flux, 1.0 * AREA, ones, *scatters, variance, FWHM, *ones[:2])
     return Maps(Reduction(job_of_noise(), []), flux, [measured])
 
 

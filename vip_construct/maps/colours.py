@@ -14,7 +14,7 @@ from ..spectral.likelihood import SpectralLikelihood
 from .reduction import Reduction
 from .stacking import LEAST_COVERAGE
 from .statistics import Statistics
-from .variance import psf_error_factor
+from .variance import fitted_scatter
 
 
 def colour_maps(
@@ -42,11 +42,10 @@ def colour_maps(
         found = Points(points.places, heights[:, [index]])
         peaks, wings = (f(found, len(residual), first.fwhm) for f in (point_peaks, point_wings))
         usable, flux = first.coverage > LEAST_COVERAGE, residual + peaks
-        error = psf_error_factor(
-            residual, peaks, 0 * peaks, np.array([wings, 0 * wings]), 1.0, usable, first.fwhm
-        )
+        parts, wings = np.array([residual, peaks, 0 * peaks]), np.array([wings, 0 * wings])
+        error, local = fitted_scatter(parts, wings, first.temporal_variance, usable, first.fwhm)
         one = replace(
             first, flux=flux, residual=residual, detection=flux / error, weight=1 / error,
-            psf_error=error,
+            psf_error=error, local_scatter=local,
         )  # fmt: skip
         yield names[index], chances[index], Statistics(one)

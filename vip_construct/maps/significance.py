@@ -1,4 +1,12 @@
-"""How unlikely each pixel of a flux map is, under the noise that the map itself shows."""
+"""How unlikely each pixel of a flux map is, under the noise that the map itself shows.
+
+With the mean m and the scatter s of the n resolution elements in the rest of its ring, a pixel has
+
+    t = (flux - m) / (s sqrt(1 + 1 / n)),
+
+which follows Student's distribution in Gaussian noise (Mawet et al. 2014). Heavy tails, which the
+map's negative side shows, take away further degrees of freedom. Every array is an image.
+"""
 
 from __future__ import annotations
 
@@ -10,7 +18,6 @@ from scipy import fft, ndimage, special
 
 from ..core.geometry import offsets, radii
 from ..core.rings import circles, robust_scatter, sample
-from .variance import local_scatter
 
 _POOLING = 0.3  # FWHM, one sigma in radius: the noise of a weighted map hardly changes over it
 # The source model is found by another estimator, with noise of its own, and only where that noise
@@ -71,16 +78,14 @@ def _tail_index(sigmas: np.ndarray, element: float) -> float:
 
 
 def significance(
-    flux: np.ndarray, residual: np.ndarray, temporal: np.ndarray, area: np.ndarray, fwhm: float
+    flux: np.ndarray, residual: np.ndarray, area: np.ndarray, fwhm: float
 ) -> np.ndarray:
     """Each pixel's chance under noise alone, as one-sided Gaussian sigmas; 0 outside `area`.
 
     Parameters
     ----------
     flux, residual : ndarray
-        The flux map with about even noise, after and before the source model is put back.
-    temporal : ndarray
-        See `temporal_variance`.
+        The flux map with even noise, after and before the source model is put back.
     area : ndarray of bool
         Where the maps are measured.
     fwhm : float
@@ -89,9 +94,6 @@ def significance(
     if not unit:
         return np.zeros(area.shape)
     flux, residual = flux * area / unit, residual * area / unit
-    scatter = local_scatter(flux, residual, temporal, area, fwhm)
-    flux, residual = flux / scatter, residual / scatter
-
     usable = without_sources(flux, area, fwhm)
     element = _element(residual, usable, fwhm)
     mean, variance, freedom = _band_noise(residual, usable, fwhm, element)

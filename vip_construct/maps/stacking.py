@@ -1,4 +1,10 @@
-"""The fourth stage: residuals are derotated and collapsed, and the sources are put back."""
+"""The fourth stage: residuals are derotated and collapsed, and the sources are put back.
+
+    flux = sum over frames t of u[t] R[t] r[t] / coverage + sources,
+
+where r (frames, side, side) are the residuals, R turns a frame back by its angle, the weights u sum
+to 1, and the coverage is the share of a planet's track that was measured.
+"""
 
 from __future__ import annotations
 
@@ -17,7 +23,7 @@ from ..inputs.observation import Observation
 from ..methods.protocol import Residuals
 from ..sky.scene import Scene
 from ..sky.sources import SourceModel
-from .variance import noise_weight, psf_error_factor, temporal_variance, time_bins
+from .variance import fitted_scatter, noise_weight, temporal_variance, time_bins
 
 LEAST_COVERAGE = 0.3  # of a track: with less, a flux would be mostly guessed
 
@@ -31,7 +37,8 @@ class FluxMap:
     detection: np.ndarray
     coverage: np.ndarray
     weight: np.ndarray  # times which the flux has about even noise
-    psf_error: np.ndarray  # see `psf_error_factor`; `weight` has been divided by it
+    psf_error: np.ndarray  # see `fitted_scatter`; `weight` has been divided by it
+    local_scatter: np.ndarray  # the other factor from there
     temporal_variance: np.ndarray
     fwhm: float
     frame_weights: np.ndarray  # of the caller's frames, as is the next
@@ -88,9 +95,9 @@ def _flux_map(
     peaks, wings = observation.unit * sources.maps()
     points, rest = inside * peaks
     flux = residual + points + rest
-    psf_error = psf_error_factor(residual, points, rest, wings, weight, usable, fwhm)
-    # The scatter in time says nothing of the PSF's share of the noise.
-    variance = 1 + (temporal_variance(parts, weight, usable, fwhm) - 1) / psf_error**2
+    temporal = temporal_variance(parts, weight, usable, fwhm)
+    weighted = np.array([residual, points, rest]) * weight
+    psf_error, local_scatter = fitted_scatter(weighted, wings * weight, temporal, usable, fwhm)
     passed = transmitted(job.transmission, radii(usable.shape), None if job.joint else index)
     by_frame = np.zeros((2, len(job.angles)))
     by_frame[:, observation.indices] = residuals.shares, observation.transparency
@@ -101,7 +108,8 @@ def _flux_map(
         coverage=inside * usable,
         weight=weight / psf_error * passed,
         psf_error=psf_error,
-        temporal_variance=variance,
+        local_scatter=local_scatter,
+        temporal_variance=temporal,
         fwhm=fwhm,
         frame_weights=by_frame[0],
         transparency=by_frame[1],

@@ -52,5 +52,5 @@ class Statistics:
     @cached_property
     def significance(self) -> np.ndarray:
         of, measured = self.map, self._coverage > 0
-        residual = of.residual * of.weight
-        return significance(self._weighted, residual, of.temporal_variance, measured, of.fwhm)
+        flux, residual = np.array([of.flux, of.residual]) * (of.weight / of.local_scatter)
+        return significance(flux, residual, measured, of.fwhm)

@@ -1,4 +1,14 @@
-"""How the noise of a flux map varies round its rings, learnt from the sequence itself."""
+"""How the noise of a flux map varies round its rings, learnt from the sequence itself.
+
+Once the map is weighted by the scatter of its frames, the variance of a pixel over its ring's is
+
+    c0 + c1 T + c2 P + c3 W^2 + c4 V^2,
+
+where T grows with the disagreement between bins of time, P is the power about the pixel, and W and
+V are the wings of the source model's points and of its other light, which a wrong PSF leaves. One
+fit to the map gives all the weights c, so what predicts nothing in a sequence counts for nothing.
+Every array is an image on the working square.
+"""
 
 from __future__ import annotations
 
@@ -25,7 +35,6 @@ _LOUDEST = 4.0  # sigma at which a neighbour is clipped, since it may be a sourc
 _KNEE = 3.0
 _FIT_FREEDOM = 10  # of the t likelihood, which limits the say of a source in the fit
 _FIT_ROUNDS = 60
-_FAINTEST = 0.3  # sigma: fainter wings of a source leave no residuals
 _CORE = (0.25, 0.5)  # of the brightest flux within 3 FWHM: from wings to a source in its own right
 
 
@@ -50,33 +59,6 @@ def _core(model: np.ndarray, fwhm: float) -> np.ndarray:
     model = np.abs(model).astype(np.float32)
     brightest = cv2.dilate(model, np.ones((2 * int(3 * fwhm) + 1,) * 2, np.uint8))
     return np.asarray(np.interp(model / (brightest + 1e-6 * model.max() + 1e-30), _CORE, (0, 1)))
-
-
-def psf_error_factor(
-    residual: np.ndarray,
-    points: np.ndarray,
-    rest: np.ndarray,
-    wings: np.ndarray,
-    weight: np.ndarray | float,
-    usable: np.ndarray,
-    fwhm: float,
-) -> np.ndarray:
-    """How many times its ring's noise a flux map scatters about bright sources; at least 1.
-
-    What a wrong PSF leaves there is noise to a source's neighbours, and never a planet. The map
-    is the sum of a `residual`, the model's `points` and the `rest` of it. All but the points may be
-    an error of the `wings` (2, y, x) of those two parts, by a share of each that is fitted.
-    """
-    per_sigma = weight / robust_scatter(residual * weight, usable, fwhm)
-    own, predictors = _core(points + rest, fwhm), np.ones((3, *usable.shape))
-    predictors[1:] = (wings * per_sigma) ** 2
-    predictors[2] *= 1 - _core(rest, fwhm)  # a faint neighbour is no error of its own wings
-    near = usable & (predictors[1:].sum(axis=0) > _FAINTEST**2) & (own == 0)
-    if near.sum() < fwhm**2:
-        return np.ones(usable.shape, np.float32)
-    shares = _fitted(((residual + rest) * per_sigma)[near] ** 2, predictors[:, near])
-    variance = 1 + np.tensordot(shares[1:], predictors[1:], 1)
-    return np.asarray(variance ** ((1 - own) / 2), np.float32)
 
 
 def time_bins(derotated: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
@@ -133,20 +115,34 @@ def _fitted(squares: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     return weights
 
 
-def local_scatter(
-    flux: np.ndarray, residual: np.ndarray, temporal: np.ndarray, area: np.ndarray, fwhm: float
-) -> np.ndarray:
-    """The noise at each pixel of a weighted flux map, as a factor near 1 on its ring's.
+def fitted_scatter(
+    parts: np.ndarray, wings: np.ndarray, temporal: np.ndarray, area: np.ndarray, fwhm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Two factors on each ring's noise: that of the PSF's error, at least 1, and that of the rest.
 
-    The variance is a sum of what may predict it: a constant, the `temporal_variance`, and the
-    power of the map's `residual` about the pixel. The map itself says how much each counts, so
-    one that predicts nothing in this sequence gets no weight.
+    Parameters
+    ----------
+    parts : ndarray, shape (3, y, x)
+        A weighted flux map, as the sum of its residual, the source model's points and the rest.
+    wings : ndarray, shape (2, y, x)
+        Those of the last two, weighted alike.
+    temporal : ndarray
+        See `temporal_variance`.
+    area : ndarray of bool
+        Where the map is measured.
+    fwhm : float
     """
-    ring = robust_scatter(residual, area, fwhm).astype(float)
-    around = surroundings((residual / ring).clip(-_LOUDEST, _LOUDEST) ** 2, area, fwhm).clip(0)
+    ring = robust_scatter(parts[0], area, fwhm).astype(float)
+    (residual, points, rest), wings = parts / ring, (wings / ring) ** 2
+    wings[1] *= 1 - _core(rest, fwhm)  # a faint neighbour is no error of its own wings
+    around = surroundings(residual.clip(-_LOUDEST, _LOUDEST) ** 2, area, fwhm).clip(0)
     steep = temporal * (1 + _KNEE) * (temporal / (temporal + _KNEE))
-    predictors = np.array([np.ones(area.shape), temporal, steep, around], float)
+    own, plain = _core(points + rest, fwhm), np.array([np.ones(area.shape), steep, around])
     some = np.flatnonzero(area)[:: max(1, int(fwhm**2 / 5))]  # neighbours add little
-    weights = _fitted((flux / ring).ravel()[some] ** 2, predictors.reshape(4, -1)[:, some])
-    variance = np.tensordot(weights / (weights.sum() + 1e-30), predictors, 1)
-    return np.asarray(np.sqrt(variance.clip(1e-2)))
+    predictors = np.concatenate([plain, wings * (own == 0)]).reshape(5, -1)[:, some]
+    weights = _fitted((residual + rest).ravel()[some] ** 2, predictors)
+    weights /= weights[:3].sum() + 1e-30
+    speckles, errors = np.tensordot(weights[:3], plain, 1), np.tensordot(weights[3:], wings, 1)
+    psf_error = (1 + errors) ** (1 - own)  # a source's own core is not its noise
+    local = (speckles + psf_error - 1) / psf_error
+    return np.sqrt(psf_error, dtype=np.float32), np.sqrt(local.clip(1e-2), dtype=np.float32)

@@ -14,10 +14,9 @@ from ...inputs.observation import Observation
 from ...sky.star import Star
 from ..models import weights_for
 from ..protocol import Advance, FluxResiduals, Method, ignore
-from .adi import ADINoise, learn_adi
-from .fallback import BlendedNoise, blended
+from .adi import adi_fluxes
 from .network import build_dense, pretrained, weight_shapes
-from .rdi import RDINoise, learn_rdi
+from .rdi import blended, rdi_fluxes
 from .resampling import coarsened, coarsened_star, resized, resized_gently
 
 _ALPHA = 0.2  # of the geometric mean of the Gram matrix's eigenvalues
@@ -41,22 +40,19 @@ class Dense:
     ) -> FluxResiduals:
         coarse, side = coarsened(observation, self._threads), observation.shape[0]
         options = pretrained(self._weights.arrays), self._alpha, self._threads, advance
-        model: ADINoise | RDINoise | BlendedNoise
+        weight = None
         if star is None:
-            model, cube = learn_adi(coarse, *options)
-            aperture_share, shares = model.ridges.aperture_share, model.ridges.frame_shares
-            weight = None
+            fluxes = adi_fluxes(coarse, *options)
         elif coarse.turns and len(coarse.frames) >= MIN_FRAMES:
-            plain = learn_adi(coarse, *options)
-            helped = learn_rdi(coarse, coarsened_star(star, coarse), *options[:-1], ignore)
-            model, cube = blended(plain, helped, coarse)
-            aperture_share, shares = model.aperture_share, model.plain.ridges.frame_shares
-            weight = None
+            fluxes = adi_fluxes(coarse, *options)
+            helped = rdi_fluxes(coarse, coarsened_star(star, coarse), *options[:-1], ignore)[0]
+            # References count only as far as they are shown to help, so they never cost depth.
+            fluxes = blended(fluxes, helped, coarse, doubt=1.0)
         else:
-            model, cube = learn_rdi(coarse, coarsened_star(star, coarse), *options)
-            aperture_share, shares = model.aperture_share, observation.weights
-            weight = resized_gently(np.sqrt(model.precision / np.median(model.precision)), side)
-        del coarse
+            fluxes, precision = rdi_fluxes(coarse, coarsened_star(star, coarse), *options)
+            weight = resized_gently(np.sqrt(precision / np.median(precision)), side)
+        cube, aperture_share, shares = fluxes
+        del coarse, fluxes
         cube = resized(cube, side, self._threads)
         if observation.valid is not None:
             cube *= observation.valid

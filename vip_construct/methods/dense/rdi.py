@@ -2,12 +2,10 @@
 
 What the references leave of the mean frame, and what changes as the field turns, are two
 measurements of a planet's flux with different speckles. Each gets its own filters and ridges, and
-they are averaged by inverse variance, pixel by pixel.
+then they are blended. Within each, a frame counts as one over the variance of its pixel.
 """
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import cv2
 import numpy as np
@@ -19,6 +17,8 @@ from ...core.variance import mean_frame, mean_square, noise_map
 from ...inputs.observation import Observation
 from ...sky.star import Star, variations
 from ..protocol import Advance
+from .adi import Fluxes
+from .blend import blend_share
 from .covariance import Patches
 from .filters import MatchedFilters
 from .network import Network
@@ -30,47 +30,6 @@ from .ridge import RingRidges, as_frames
 _SHRINKAGE = 1.5
 _SKIES = 16  # random ones, which measure what the star's fit takes of a planet
 _MOST_TAKEN = 0.5  # of it that is made up for: where the fit takes more, little but noise is left
-
-
-@dataclass(frozen=True, eq=False)
-class _Term:
-    """One of the two measurements."""
-
-    ridges: RingRidges
-    precision: np.ndarray  # of its stacked flux, by detector pixel
-
-    def apply(self, frames: np.ndarray) -> np.ndarray:
-        filters, mean = self.ridges.filters, mean_frame(frames)
-        values = mean[None] if self.ridges.n_frames == 1 else frames - mean
-        return self.ridges.apply(*filters.apply(filters.patches.padded(values)))
-
-
-@dataclass(frozen=True, eq=False)
-class RDINoise:
-    """See `methods.protocol.NoiseModel`."""
-
-    terms: list[_Term]
-    angles: np.ndarray
-    precision: np.ndarray  # of the flux map, on the sky
-
-    @property
-    def aperture_share(self) -> np.ndarray:
-        """See `RingRidges`."""
-        shares = [term.ridges.aperture_share for term in self.terms]
-        return np.asarray(np.average(shares, 0, [term.precision for term in self.terms]))
-
-    def combined(self, cubes: list[np.ndarray]) -> np.ndarray:
-        """The terms' fluxes, weighted so that their derotated mean is an inverse-variance one."""
-        shape = (len(self.angles), *self.precision.shape)
-        total, cubes = np.zeros(shape, np.float32), [np.broadcast_to(c, shape) for c in cubes]
-        for index, angle in enumerate(self.angles):
-            for cube, term in zip(cubes, self.terms, strict=True):
-                total[index] += cube[index] * term.precision
-            total[index] *= turned(1 / self.precision, -angle, smooth=True)
-        return total
-
-    def apply(self, frames: np.ndarray) -> np.ndarray:
-        return self.combined([term.apply(frames) for term in self.terms])
 
 
 def _left_by_star(star: Star, filters: MatchedFilters, angles: np.ndarray) -> np.ndarray:
@@ -98,7 +57,8 @@ def _learn_term(
     network: Network,
     alpha: float,
     nproc: int,
-) -> tuple[_Term, np.ndarray]:
+) -> tuple[Fluxes, np.ndarray]:
+    """One of the two measurements, and the precision of its stack on the sky."""
     frames, fwhm, usable = observation.frames, observation.fwhm, observation.coverage > 0.5
     mean, n_frames = mean_frame(frames), len(frames)
     less, n_free = (star.image, n_frames) if of_mean else (mean, n_frames - 1)
@@ -125,30 +85,43 @@ def _learn_term(
     scatter = robust_scatter(stacked, usable & (stacked != 0), fwhm) * noise.azimuthal
     if not observation.turns:  # each frame keeps its own noise, which cancels, for STIM
         cube = cube + as_frames(series - own, n_frames) * filters.to_flux
-    return _Term(ridges, np.asarray(scatter.clip(1e-12) ** -2, np.float32)), cube
+    angles, precision = observation.angles, np.asarray(scatter.clip(1e-12) ** -2, np.float32)
+    on_sky = quick_average(
+        np.broadcast_to(precision, frames.shape), angles, observation.weights, True
+    )
+    on_sky = np.maximum(on_sky, 0.1 * ring_medians(precision, usable))
+    cube = cube * np.array(
+        [precision * turned(1 / on_sky, -angle, smooth=True) for angle in angles]
+    )
+    return Fluxes(cube, ridges.aperture_share, observation.weights), on_sky
 
 
-def learn_rdi(
+def rdi_fluxes(
     observation: Observation,
     star: Star,
     network: Network,
     alpha: float,
     nproc: int,
     advance: Advance,
-) -> tuple[RDINoise, np.ndarray]:
-    """The noise model of frames whose mean holds the `star`, and the fluxes it leaves.
+) -> tuple[Fluxes, np.ndarray]:
+    """What is left of frames whose mean holds the `star`, and the precision of that on the sky.
 
     The star's `variations` and the references' modes join the ridges as predictors.
     """
-    terms, cubes = [], []
-    for of_mean in (True, False)[: 1 + observation.turns]:
-        term, cube = _learn_term(observation, star, of_mean, network, alpha, nproc)
-        terms.append(term)
-        cubes.append(cube)
-        advance(1 / (1 + observation.turns))
-    precision = np.sum([term.precision for term in terms], axis=0)
-    repeated = np.broadcast_to(precision, observation.frames.shape)
-    on_sky = quick_average(repeated, observation.angles, observation.weights, smooth=True)
-    on_sky = np.maximum(on_sky, 0.1 * ring_medians(precision, observation.coverage > 0.5))
-    model = RDINoise(terms, observation.angles, on_sky)
-    return model, model.combined(cubes)
+    fluxes, precision = _learn_term(observation, star, True, network, alpha, nproc)
+    advance(0.5)
+    if observation.turns:
+        changes, more = _learn_term(observation, star, False, network, alpha, nproc)
+        fluxes, precision = blended(fluxes, changes, observation), precision + more
+    advance(0.5)
+    return fluxes, precision
+
+
+def blended(first: Fluxes, second: Fluxes, observation: Observation, doubt: float = 0.0) -> Fluxes:
+    """See `blend_share`."""
+    angles = observation.angles
+    stacks = (quick_average(each.cube, angles, observation.weights) for each in (first, second))
+    area = along_tracks(observation.coverage, angles) > 0.5
+    share = blend_share(next(stacks), next(stacks), area, observation, doubt)
+    cube, aperture_share = (a + share * (b - a) for a, b in zip(first[:2], second[:2], strict=True))
+    return Fluxes(cube, aperture_share, first.frame_shares)

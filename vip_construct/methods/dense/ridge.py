@@ -249,13 +249,8 @@ class RingRidges:
         return np.asarray(shares / shares.sum())
 
     def apply(self, series: np.ndarray) -> np.ndarray:
-        """The fluxes (frames, side, side) that filtered `series` show. It is used as scratch.
-
-        Predictors that it lacks are zero, as they are for a signal on top of the data.
-        """
+        """The fluxes (frames, side, side) that filtered `series` show. It is used as scratch."""
         annuli, to_flux = self.filters.annuli, self.filters.to_flux.ravel()
-        if missing := len(self.bins.of_frame) - series.shape[1]:
-            series = np.pad(series, ((0, 0), (0, missing)))
 
         def correct(annulus: int) -> None:
             for start in range(0, len(annuli.pixels[annulus]), _PIXELS_AT_ONCE):
