@@ -35,15 +35,15 @@ def reduced(case, light=0):
     )
 
 
-def report(name, misses):
+def report(name, misses, fits):
     cells = (f"{m.mean():+.2f}, {np.sqrt(np.mean(m**2)):.2f}" for m in np.transpose(misses))
-    print("", name, len(misses), *cells, "", sep=" | ", flush=True)
+    print("", name, len(misses), *cells, *np.mean(fits, axis=0).round(2), "", sep=" | ", flush=True)
 
 
 def candidates(trials=20):
-    print(" | Sequence | Planets | Flux | Separation | Angle |")
+    print(" | Sequence | Planets | Flux | Separation | Angle | Mean chi2_reduced | Shapes freed |")
     for name in REAL:
-        random, misses = np.random.default_rng(0), []
+        random, misses, fits = np.random.default_rng(0), [], []
         for case in sequences(name):
             errors, shape = reduced(case).flux_error, case.cube.shape
             for _ in range(trials):
@@ -64,7 +64,8 @@ def candidates(trials=20):
                             ((row["position_angle"].value - theta + 270) % 360 - 180)
                             / row["position_angle_error"].value,
                         ])  # fmt: skip
-        report(name, misses)
+                        fits.append([row["chi2_reduced"], row["psf_width"] != 1])
+        report(name, misses, fits)
 
 
 def ring(case, tilt):
@@ -80,9 +81,9 @@ def ring(case, tilt):
 
 
 def rings(trials=8):
-    print(" | Sequence | Rings | Brightness | Radius |")
+    print(" | Sequence | Rings | Brightness | Radius | Mean chi2_reduced |")
     for name in REAL:
-        random, misses = np.random.default_rng(0), []
+        random, misses, fits = np.random.default_rng(0), [], []
         for case in sequences(name):
             empty = reduced(case)
             for _ in range(trials):
@@ -95,7 +96,8 @@ def rings(trials=8):
                 ]
                 fit = vc.fit_model(reduced(case, np.array(frames)), model, truth * [0.7, 1.02])
                 misses.append((fit.parameters - truth) / fit.errors)
-        report(name, misses)
+                fits.append([fit.chi2_reduced])
+        report(name, misses, fits)
 
 
 if __name__ == "__main__":

@@ -7,8 +7,8 @@ from .core.checks import ConstructWarning as ConstructWarning
 from .core.sequence import ADISequence as ADISequence
 from .files.angles import read_angles as read_angles
 from .files.arrays import read_cube as read_cube
-from .fitting.image_model import ModelFit as ModelFit
-from .fitting.image_model import fit_model as fit_model
+from .fitting.model_fit import ModelFit as ModelFit
+from .fitting.model_fit import fit_model as fit_model
 from .inputs.fwhm import measure_fwhm as measure_fwhm
 from .instruments.ifs.preparation import PreparedIFS as PreparedIFS
 from .instruments.ifs.preparation import prepare_ifs as prepare_ifs
@@ -43,6 +43,7 @@ from .studies.curves.contrast import measure_contrast as measure_contrast
 from .studies.curves.vip import vip_contrast_curve as vip_contrast_curve
 from .studies.references import select_references as select_references
 from .studies.sources.candidates import find_candidates as find_candidates
+from .studies.sources.candidates import measure_source as measure_source
 from .studies.sources.spectra import extract_spectrum as extract_spectrum
 from .studies.sources.vetting import Vetting as Vetting
 from .studies.sources.vetting import vet_candidates as vet_candidates

@@ -42,6 +42,7 @@ def test_both_of_a_pair_are_measured(near, sigma, apart, bright, faint):
     assert 0.5 < rows["snr"][1] / faint < 1.5
 
 
+@pytest.mark.filterwarnings("ignore:A point does not fit")
 @pytest.mark.parametrize(("radius", "sigmas"), [(16.6, 100), (16.6, 400), (28, 2000)])
 def test_a_bright_planets_flux_holds_when_an_airy_pattern_stands_in(near, sigma, radius, sigmas):
     row = measured(with_planets(near, (radius, 45, sigmas * sigma)), psf=None)[0][0]

@@ -72,6 +72,13 @@ def ring_sums(image: np.ndarray, smoothing: float) -> np.ndarray:
 
 def ring_medians(image: np.ndarray, usable: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
     """Each pixel's ring median over `usable` pixels, smoothed in radius by `smoothing` px."""
+    return ring_quantiles(image, usable, 0.5, smoothing)
+
+
+def ring_quantiles(
+    image: np.ndarray, usable: np.ndarray, share: float, smoothing: float
+) -> np.ndarray:
+    """The same for the value under which lies that `share` of them."""
     distance, _, slots, table_shape = _layout(image.shape)
     table = np.full(table_shape, np.nan, np.result_type(image, np.float32))
     table.ravel()[slots[usable]] = image[usable]
@@ -80,7 +87,7 @@ def ring_medians(image: np.ndarray, usable: np.ndarray, smoothing: float = 0.0) 
     if not len(present := np.flatnonzero(counts)):
         return np.zeros(image.shape, np.float32)
     steps = np.arange(present[-1] + 1)
-    profile = np.interp(steps, present, table[present, counts[present] // 2])
+    profile = np.interp(steps, present, table[present, (counts[present] * share).astype(int)])
     if smoothing:
         profile = ndimage.gaussian_filter1d(profile, smoothing, mode="nearest")
     return np.interp(distance, steps, profile).astype(np.float32)

@@ -10,13 +10,14 @@ where the throughput is the share of a change in it that is left once the speckl
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
+from ..sky.likelihood import ChannelLikelihood
 from ..sky.optimise import Model, Peak, Quadratic, inverse, maximise
 from ..sky.points import Points
 from ..sky.scene import Scene
@@ -54,6 +55,7 @@ class Estimate:
     throughputs: np.ndarray
     converged: bool
     quadratic: Quadratic
+    likelihood: ChannelLikelihood  # the last that was learnt
 
     def errors(self, quantities: np.ndarray) -> np.ndarray:
         """Of linear functions (n, parameters) of the parameters."""
@@ -61,8 +63,16 @@ class Estimate:
         errors = np.sqrt(np.abs(np.sum(quantities.T * directions, axis=0))) + 1e-300
         parts = np.array_split(directions / errors, -(-len(errors) // 16), axis=1)
         excess = np.concatenate([excess_scatter(self.quadratic, self.jacobian @ p) for p in parts])
-        sizes = quantities**2 + 1e-300
-        return np.asarray(errors * excess * sizes.sum(axis=1) / (sizes @ self.throughputs))
+        sizes = quantities**2 * np.abs(np.diag(self.formal)) + 1e-300
+        return np.asarray(errors * excess * (sizes.sum(axis=1) / (sizes @ self.throughputs)))
+
+
+class Learnt(NamedTuple):
+    """A noise model, the likelihood under it about the sky as it stands, and the scene."""
+
+    likelihood: ChannelLikelihood
+    quadratic: Quadratic
+    scene: Scene
 
 
 def _length(step: np.ndarray, information: np.ndarray) -> float:
@@ -71,12 +81,10 @@ def _length(step: np.ndarray, information: np.ndarray) -> float:
     return float(max(each.max(), np.sqrt(abs(step @ information @ step) / len(step))))
 
 
-def _learn(
-    scene: Scene, models: Sequence[Model], values: Sequence[np.ndarray]
-) -> tuple[Quadratic, Scene]:
+def _learn(scene: Scene, models: Sequence[Model], values: Sequence[np.ndarray]) -> Learnt:
     points = Points.joined(*(m.points(p) for m, p in zip(models, values, strict=True)))
     likelihood, scene = scene.learn(scene.beside(points), refit_star=True)
-    return likelihood.quadratic(), scene
+    return Learnt(likelihood, likelihood.quadratic(), scene)
 
 
 def _throughputs(
@@ -103,7 +111,7 @@ def _throughputs(
                 moved[index] = best[index]
             else:
                 change = change + cells - model.cells(best[index])
-        slopes = _learn(scene, models, moved)[0].slope, about.after(change).slope
+        slopes = _learn(scene, models, moved).quadratic.slope, about.after(change).slope
         for index, members in enumerate(probes):
             found, expected = (
                 about.inner(jacobians[index], s - about.slope)[members] for s in slopes
@@ -119,22 +127,23 @@ def estimate(
     starts: Sequence[np.ndarray],
     rounds: int,
     steps: int,
-    first: Quadratic | None = None,
+    first: Learnt | None = None,
+    search: Callable[..., Peak] = maximise,
 ) -> tuple[list[Estimate], Scene]:
     """Fit and relearn in turn, until the parameters stand still, or for so many rounds and steps.
 
     The models add up to the sky, and are fitted one after another. The `first` round's likelihood
-    may be given.
+    may be given, and another `search` than `maximise`.
     """
     best, throughputs, near = list(starts), None, max(NEAR, scene.tolerance)
     informations: list[Any] = [None] * len(best)  # the last round's serve the next to start with
     for remaining in reversed(range(rounds)):
-        learnt, relearnt = (first, scene) if first else _learn(scene, models, best)
+        likelihood, learnt, relearnt = first or _learn(scene, models, best)
         first, quadratic, moved = None, learnt, 0.0
         peaks: list[Peak] = []
         jacobians: list[Any] = []
         for index, model in enumerate(models):
-            peak = maximise(quadratic, model, best[index], steps, informations[index])
+            peak = search(quadratic, model, best[index], steps, informations[index])
             quadratic, jacobian = peak.quadratic, model.jacobian(peak.parameters)
             informations[index] = quadratic.fisher(jacobian) + np.diag(model.prior[1])
             peaks, jacobians = [*peaks, peak], [*jacobians, jacobian]
@@ -152,6 +161,14 @@ def estimate(
     assert throughputs is not None
     parts = zip(best, jacobians, informations, throughputs, peaks, strict=True)
     return [
-        Estimate(p, j, inverse(information), shares, peak.converged and moved < near, quadratic)
+        Estimate(
+            p,
+            j,
+            inverse(information),
+            shares,
+            peak.converged and moved < near,
+            quadratic,
+            likelihood,
+        )
         for p, j, information, shares, peak in parts
     ], scene

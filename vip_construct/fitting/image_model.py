@@ -1,243 +1,192 @@
-"""`fit_model`: any model of the sky, given as an image."""
+"""A user's function of some parameters as a model of the sky, and its maximum likelihood.
+
+The function gives an image m(p), which is a point source on each pixel. Its Jacobian J is found by
+differences, and each step minimises the quadratic of `sky.optimise` within a box:
+
+    max(low, p - reach) <= p + dp <= min(high, p + reach).
+
+The reach of a parameter, |dm/dp| / |d2m/dp2|, is how far the model stays linear in it. So an angle
+that as yet changes little cannot run away, and a brightness can change by any factor at once.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
+from scipy import optimize
 
 from ..core import checks
-from ..core.geometry import central, offsets, radii
-from ..core.resources import serial_blas
-from ..maps.maps import Maps, behind
+from ..core.geometry import central, offsets
 from ..sky.channels import Channels
-from ..sky.optimise import Quadratic, inverse
+from ..sky.optimise import CONVERGED, Peak, Quadratic
 from ..sky.points import Points
-from ..sky.polar import Polar, Projection
-from ..sky.scene import Scene
-from .estimate import Estimate, estimate
+from ..sky.polar import Projection
 
-_BEYOND = 1.5  # FWHM past the last ring, from which a model's light still reaches it
-_STEP = (0.5, 0.02)  # of a derivative: in errors, and at most as a share of the model's light
-_DEGENERATE = 1e-5  # an eigenvalue of the parameters' correlations, below which errors are unknown
-_UNSEEN = 1e-3  # of the information that the same light could give: less is the grid's rounding
+_STEP = 0.01  # of a difference, as a share of the model's light: a model's pixels are not smooth
 
 
-@dataclass(frozen=True, eq=False)
-class _ImageModel:
-    """A user's function as a `Model`."""
+class OutOfEvaluations(Exception):
+    """The function has been called as often as it may be."""
 
-    function: Callable[[np.ndarray], ArrayLike]
-    shape: tuple[int, ...]
+
+class _Linear(NamedTuple):
+    """A model about some parameters."""
+
+    parameters: np.ndarray
+    jacobian: np.ndarray
+    reach: np.ndarray
+    light: float  # the norm of its image
+
+    def holds(self, parameters: np.ndarray, image: np.ndarray) -> bool:
+        """Whether the Jacobian is still good to about a tenth."""
+        near = np.abs(parameters - self.parameters) <= self.reach / 10
+        return bool(near.all() and abs(np.linalg.norm(image) - self.light) <= self.light / 10)
+
+
+def _step(information: np.ndarray, slope: np.ndarray, box: np.ndarray) -> np.ndarray:
+    """The peak of a quadratic within a box (2, n). What changes nothing stays where it is."""
+    step, sizes = np.zeros(len(slope)), np.sqrt(np.abs(np.diag(information)))
+    if (free := (sizes > 1e-100) & (box[1] > box[0])).any():
+        sizes, scaled = sizes[free], information[np.ix_(free, free)]
+        strengths, modes = np.linalg.eigh(scaled / sizes / sizes[:, None])
+        roots = np.sqrt(strengths.clip(0) + 1e-8)
+        target = slope[free] / sizes @ modes / roots
+        found = optimize.lsq_linear((modes * roots).T, target, box[:, free] * sizes, "bvls")
+        step[free] = found.x / sizes
+    return step
+
+
+@dataclass(eq=False)
+class ImageModel:
+    """See `optimise.Model`."""
+
+    function: Callable[[Any], Any]
+    names: Sequence[str] | None  # if the function takes a dict
+    bounds: np.ndarray  # (2, parameters)
+    shape: tuple[int, ...]  # of the caller's frames
     scale: np.ndarray  # on the working square: from the model's fluxes to the frames'
     channels: Channels
     on_grid: Projection
-    steps: np.ndarray  # of each parameter's derivative
+    count: Callable[[], object] | None = None  # told of each call, and may refuse it
+    steps: np.ndarray = field(default_factory=lambda: np.zeros(0))  # of each parameter's difference
+    latest: np.ndarray = field(default_factory=lambda: np.zeros(0))  # the best parameters so far
+    _images: dict[bytes, np.ndarray] = field(default_factory=dict)
+    _linear: _Linear | None = None
 
     @property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        return 0 * self.steps, 0 * self.steps
+        return np.zeros((2, self.bounds.shape[1]))  # type: ignore[return-value]
 
     @property
     def probes(self) -> list[np.ndarray]:
-        return list(np.arange(len(self.steps))[:, None])
+        return list(np.arange(self.bounds.shape[1])[:, None])
 
-    def projection(self, image: np.ndarray) -> np.ndarray:
+    def light(self) -> ImageModel:
+        """Without what only a search needs."""
+        return replace(self, count=None, _images={}, _linear=None)
+
+    def image(self, parameters: np.ndarray) -> np.ndarray:
+        """What the function returns, on the working square. The last few are remembered."""
+        if (key := parameters.tobytes()) not in self._images:
+            if self.count:
+                self.count()
+            named = self.names and dict(zip(self.names, parameters.tolist(), strict=True))
+            image = checks.as_numbers(
+                "model(parameters)", self.function(named or parameters.copy())
+            )
+            if image.shape != self.shape:
+                raise ValueError(
+                    f"model must return an image of shape {self.shape}, like maps.frame, got "
+                    f"{image.shape}."
+                )
+            image = central(np.ma.filled(image.astype(float), np.nan), len(self.scale) // 2)
+            self._images = dict(list(self._images.items())[-2 * len(parameters) - 2 :])
+            self._images[key] = np.where(self.scale > 0, image, 0) * self.scale
+        return self._images[key]
+
+    def projected(self, image: np.ndarray) -> np.ndarray:
         """From an image to the flat sky."""
         channels = self.channels
         return channels.times_seen(channels.shrunk(self.on_grid(image), channels.spectrum)).ravel()
 
-    def image(self, parameters: np.ndarray) -> np.ndarray:
-        """What the function returns, on the working square."""
-        image = checks.as_numbers("model(parameters)", self.function(parameters.copy()))
-        if image.shape != self.shape:
-            raise ValueError(
-                f"model must return an image of shape {self.shape}, like maps.frame, got "
-                f"{image.shape}."
-            )
-        return np.asarray(central(np.ma.filled(image, np.nan), len(self.scale) // 2) * self.scale)
+    def _allowed(self, parameters: np.ndarray) -> np.ndarray | None:
+        if (parameters.clip(*self.bounds) != parameters).any():
+            return None
+        image = self.image(parameters)
+        return image if np.isfinite(image).all() else None
 
     def cells(self, parameters: np.ndarray) -> np.ndarray | None:
-        image = self.image(parameters)
-        return self.projection(image) if np.isfinite(image).all() else None
-
-    def slope(self, parameters: np.ndarray, index: int, step: float) -> np.ndarray:
-        """By central differences, or on one side at the edge of the model's range."""
-        shift = step * (np.arange(len(parameters)) == index)
-        ends = [(sign, self.cells(parameters + sign * shift)) for sign in (-1, 1)]
-        (low, first), (high, last) = (
-            (0, self.cells(parameters)) if cells is None else (sign, cells) for sign, cells in ends
-        )
-        return np.asarray((last - first) / (max(high - low, 1) * step))  # type: ignore[operator]
-
-    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
-        return np.transpose([self.slope(parameters, *each) for each in enumerate(self.steps)])
+        return None if (image := self._allowed(parameters)) is None else self.projected(image)
 
     def points(self, parameters: np.ndarray) -> Points:
         image, (dy, dx) = self.image(parameters), offsets(self.scale.shape)
         lit = np.abs(image) > 1e-6 * np.abs(image).max()
         return self.channels.expected(Points((dx + 1j * dy)[lit], image[lit, None]))
 
-    def with_steps(self, parameters: np.ndarray, quadratic: Quadratic) -> _ImageModel:
-        """With steps that suit each parameter's scale, which only the data can tell."""
-        light = np.linalg.norm(self.projection(self.image(parameters)))
-        steps = 1e-3 * np.where(parameters, np.abs(parameters), 1)
-        for index in range(len(steps)):
-            for _ in range(4):
-                change = steps[index] * self.slope(parameters, index, steps[index])
-                errors = np.sqrt(abs(quadratic.fisher(change)))
-                share = np.linalg.norm(change) / light if light else 0.0
-                too_long = max(errors / _STEP[0], share / _STEP[1])
-                if 0.3 < too_long < 3:
-                    break
-                steps[index] /= max(too_long, 0.03)
-        return replace(self, steps=steps)
+    def _differences(self, parameters: np.ndarray, index: int) -> list[np.ndarray]:
+        """The image's change over a step forwards and over one from behind, if they are allowed."""
+        here, longest = self.image(parameters), max(abs(parameters[index]), 1) / 10
+        for _ in range(5):
+            shift = self.steps[index] * (np.arange(len(parameters)) == index)
+            ends = ((sign, self._allowed(parameters + sign * shift)) for sign in (1, -1))
+            changes = (sign * (image - here) for sign, image in ends if image is not None)
+            if (first := next(changes, None)) is None:
+                self.steps[index] /= 10  # the bounds are narrower than that
+                continue
+            share = np.linalg.norm(first) / (_STEP * np.linalg.norm(here)) if here.any() else 1.0
+            if not share or 0.1 < share < 5 or (share < 1 and self.steps[index] >= longest):
+                return [first, *changes]
+            self.steps[index] = min(self.steps[index] / share, longest)
+        return [0 * here]
 
+    def _linearised(self, parameters: np.ndarray) -> _Linear:
+        here = self.image(parameters)
+        if self._linear is None or not self._linear.holds(parameters, here):
+            columns, reach = [], np.full(len(parameters), np.inf)
+            for index in range(len(parameters)):
+                changes = self._differences(parameters, index)
+                slope, bend = np.mean(changes, axis=0), np.linalg.norm(changes[0] - changes[-1])
+                columns.append(self.projected(slope) / self.steps[index])
+                if bend > 1e-4 * np.linalg.norm(slope):  # more than rounding
+                    reach[index] = self.steps[index] * max(np.linalg.norm(slope) / bend, 1)
+                elif len(changes) == 1 and slope.any():  # at a bound, where no bend shows
+                    reach[index] = self.steps[index] / _STEP
+            self._linear = _Linear(
+                parameters, np.transpose(columns), reach, float(np.linalg.norm(here))
+            )
+            self._images[parameters.tobytes()] = here
+        return self._linear
 
-@dataclass(frozen=True, eq=False)
-class ModelFit:
-    """What `fit_model` returns. It can be pickled if the model can.
+    def jacobian(self, parameters: np.ndarray) -> np.ndarray:
+        """It is costly, so it is kept while it holds."""
+        return self._linearised(parameters).jacobian
 
-    Attributes
-    ----------
-    parameters, errors : ndarray, shape (n,)
-        The likeliest values, and their 1-sigma errors due to noise. An error is infinite where the
-        data cannot constrain the parameter.
-    covariance : ndarray, shape (n, n)
-    residual : ndarray, shape (y, x)
-        What the model leaves of the sky, as in `Maps.image`.
-    converged : bool
-    """
-
-    parameters: np.ndarray
-    errors: np.ndarray
-    covariance: np.ndarray = field(repr=False)
-    residual: np.ndarray = field(repr=False)
-    converged: bool
-    _model: _ImageModel = field(repr=False)
-    _cells: np.ndarray = field(repr=False)
-    _quadratic: Quadratic = field(repr=False)
-    # The model's derivatives through the noise's precision, and what the measured covariance
-    # takes off the information on their amounts.
-    _filters: np.ndarray = field(repr=False)
-    _excess: np.ndarray = field(repr=False)
-
-    def log_likelihood(self, parameters: ArrayLike) -> float:
-        """For a sampler such as emcee: 0 at the best fit, and curved there as `covariance` says.
-
-        Parameters
-        ----------
-        parameters : array, shape (n,)
-
-        Returns
-        -------
-        float
-            Minus infinity where the model is not finite. No prior is included.
-        """
-        values = checks.as_vector("parameters", parameters, len(self.parameters), "parameter")
-        if (cells := self._model.cells(values)) is None:
-            return -np.inf
-        along = self._quadratic.inner(self._filters, cells - self._cells)
-        return float(self._quadratic(cells - self._cells) + along @ self._excess @ along / 2)
-
-
-def _shifted(polar: Polar, columns: np.ndarray, orders: int) -> np.ndarray:
-    """Columns of cells, of one channel or several, moved up by so many azimuthal orders."""
-    cells = columns.reshape(-1, len(polar.ring), columns.shape[1]).swapaxes(0, 1)
-    spectra = np.zeros((len(polar.radii), polar.n_orders + orders, *cells.shape[1:]), cells.dtype)
-    spectra[polar.ring, polar.order + orders] = cells
-    return np.asarray(spectra[polar.ring, polar.order].swapaxes(0, 1).reshape(columns.shape))
-
-
-def _unconstrained(quadratic: Quadratic, jacobian: np.ndarray) -> np.ndarray:
-    """Which parameters change nothing that the data show, or nothing that the others cannot."""
-    information = quadratic.fisher(jacobian)
-    own = np.abs(np.diag(information))
-    # The same light, as the sequence would see it if it varied more quickly round each ring.
-    waves = [_shifted(quadratic.channels.polar, jacobian, order) for order in (2, 6, 18)]
-    unseen = own <= _UNSEEN * np.max([np.diag(quadratic.fisher(wave)) for wave in waves], axis=0)
-    return np.asarray(unseen | (np.diag(inverse(information)) * own * _DEGENERATE > 1))
-
-
-def _result(maps: Maps, model: _ImageModel, fit: Estimate, scene: Scene) -> ModelFit:
-    best = fit.parameters
-    cells, jacobian = model.projection(model.image(best)), model.jacobian(best)
-    filters, plain = fit.quadratic.matrix @ jacobian, inverse(fit.quadratic.fisher(jacobian))
-    # The last step went further than this likelihood's own peak, which is moved to meet it.
-    slope = fit.quadratic.slope
-    slope = slope - filters @ (plain @ fit.quadratic.inner(jacobian, slope))
-    quadratic = replace(fit.quadratic, slope=slope)
-    scale = fit.errors(np.eye(len(best))) / np.sqrt(np.abs(np.diag(fit.formal)))
-    covariance = fit.formal * scale * scale[:, None]
-    excess = plain @ (quadratic.fisher(jacobian) - inverse(covariance)) @ plain
-
-    unknown = _unconstrained(quadratic, jacobian)
-    if unknown.any():
-        covariance[unknown] = covariance[:, unknown] = np.nan
-        covariance[unknown, unknown] = np.inf
-        checks.warn(
-            f"The data cannot constrain parameter(s) {np.flatnonzero(unknown).tolist()} of model, "
-            "counted from 0: they change nothing, or only what others change too, or only light "
-            "that rotation cannot show, such as a face-on ring's. Fix them inside the model."
-        )
-    elif not fit.converged:
-        checks.warn(
-            f"The fit did not converge, and stopped at {best.tolist()}. Its errors are unreliable. "
-            "Start nearer to what maps.image shows, fit fewer parameters, or make the model smooth."
-        )
-    job = behind(maps)[0].job
-    residual = job.to_caller(scene.residual(model.points(best)) * job.area, scene.observation.unit)
-    errors, converged = np.sqrt(np.diag(covariance)), fit.converged and not unknown.any()
-    return ModelFit(
-        best, errors, covariance, residual, converged, model, cells, quadratic, filters, excess
-    )
-
-
-@serial_blas()
-def fit_model(maps: Maps, model: Callable[[np.ndarray], ArrayLike], start: Any) -> ModelFit:
-    """Fit a model of the sky to the sequence itself, so that self-subtraction does not bias it.
-
-    Parameters
-    ----------
-    maps : Maps
-        From `construct_maps`. Give it the `psf`, which blurs the model, and any `transmission`.
-    model : callable
-        Takes the parameters, an array (n,), to an image of the sky before the PSF blurs it, on the
-        pixels of ``maps.frame``. A pixel of value f is a point source of flux f, as in `Maps.flux`.
-        It should change smoothly with them, and may return NaN for values that are not allowed.
-    start : array, shape (n,)
-        A first guess, which overlaps the true light.
-
-    Returns
-    -------
-    ModelFit
-        ``.parameters``, ``.errors``, ``.covariance``, ``.residual`` and ``.log_likelihood``.
-
-    Notes
-    -----
-    Light that the model lacks counts as noise, so put any bright planet or star into it.
-    """
-    reduction = behind(maps)[0]
-    if not callable(model):
-        raise TypeError(f"model must be a function from parameters to an image, got {model!r}.")
-    first = checks.as_numbers("start", start)
-    if first.ndim > 1 or not first.size or not np.isfinite(first).all():
-        raise ValueError(f"start must be one finite number for each parameter, got {start!r}.")
-    first, scene = np.array(first, float, ndmin=1), replace(reduction.scene, background=None)
-    polar, reach = scene.polar, int(_BEYOND * scene.polar.fwhm)
-    distance = radii((polar.side + 2 * reach,) * 2)
-    scale = (distance <= polar.radii[-1] + reach) / reduction.units(distance)
-    on_grid = Projection(polar, len(scale))
-    sky = _ImageModel(model, maps.frame.shape, scale, scene.channels, on_grid, 0 * first)
-    if sky.cells(first) is None:
-        raise ValueError(
-            f"model returns NaN or infinite pixels at start, {first.tolist()}. Use np.nan_to_num "
-            "on its image if they mean no light, as at the star."
-        )
-    learnt = scene.learn(scene.beside(sky.points(first)), refit_star=True)[0].quadratic()
-    sky = sky.with_steps(first, learnt)
-    (fit,), scene = estimate(scene, [sky], [first], 8, 60)
-    return _result(maps, sky, fit, scene)
+    def maximise(self, quadratic: Quadratic, start: np.ndarray, steps: int) -> Peak:
+        """As `optimise.maximise`."""
+        best, cells, size, longest = start, self.cells(start), 1.0, np.full(len(start), np.inf)
+        for _ in range(steps):
+            _, jacobian, reach, _ = self._linearised(best)
+            information = quadratic.fisher(jacobian)
+            slope, reach = (
+                quadratic.inner(jacobian, quadratic.slope),
+                np.minimum(size * reach, longest),
+            )
+            step = _step(information, slope, np.clip(self.bounds - best, -reach, reach))
+            if (expected := step @ (slope - information @ step / 2)) < CONVERGED:
+                # A search that has stalled must still be within an error of the peak.
+                whole = _step(information, slope, self.bounds - best)
+                return Peak(best, bool(whole @ slope < 1), quadratic)
+            tried, gain = (best + step).clip(*self.bounds), 0.0
+            if (after := self.cells(tried)) is not None:
+                moved = quadratic.after(change := after - cells)
+                gain = quadratic.inner(change, quadratic.slope + moved.slope) / 2
+            if gain > 0:
+                self.latest = best = tried
+                cells, quadratic, longest = after, moved, 4 * longest
+                size = min(2 * size, 2.0) if gain > expected / 2 else size / 2
+            else:
+                longest = np.where(step, np.abs(step) / 3, longest)
+        return Peak(best, False, quadratic)

@@ -6,34 +6,39 @@ of its fluxes (channels,) over the channels that are combined.
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy import linalg
 
+from ..core.aperture import aperture_sums
+from ..core.rings import circles, sample
 from ..sky.detection import freedom_of
-from ..sky.optimise import Quadratic
-from ..sky.point_model import SLACK, STEPS, Group, PointModel, fit_points, points_of
+from ..sky.optimise import maximise
+from ..sky.point_model import SLACK, STEPS, Group, PointModel, fit_points, points_of, spread
 from ..sky.points import Points
 from ..sky.scene import Scene
 from ..sky.seeds import REACH
-from .estimate import NEAR, estimate
+from .estimate import NEAR, Estimate, Learnt, estimate
+from .goodness import FLUX_FLOOR, Goodness, point_residuals
 from .smooth_light import RADIUS, with_light
 
-# What interpolating the PSF leaves uncertain, however bright the source; see docs/maps.md.
-_POSITION_FLOOR, _FLUX_FLOOR = 0.002, 0.01  # FWHM, and a share
-_LOCATED = 5.0  # S/N under which a fitted place would follow the noise, and raise a free spectrum
+_POSITION_FLOOR = 0.002  # FWHM, which interpolating the PSF leaves uncertain
+LOCATED = 5.0  # S/N under which a fitted place would follow the noise, and raise the flux
 _ROUNDS = 4
 
 
-class Measured(NamedTuple):
-    """Point sources, in the scene's units."""
+@dataclass(frozen=True, eq=False)
+class Source:
+    """One point source, in the scene's units."""
 
-    places: np.ndarray
-    fluxes: np.ndarray
-    errors: np.ndarray  # (3, sources): in flux, and outwards and sideways in pixels
-    colours: np.ndarray  # the name of each one's
+    place: complex
+    fluxes: np.ndarray  # in each channel's aperture
+    errors: np.ndarray  # in their mean, and outwards and sideways in pixels
+    colour: str
+    goodness: Goodness
+    width: float = 1.0  # of its image over the PSF's
+    smear: float = 0.0  # the length in pixels of a trail along its track
 
 
 def on_other_light(scene: Scene, places: np.ndarray) -> np.ndarray:
@@ -42,17 +47,15 @@ def on_other_light(scene: Scene, places: np.ndarray) -> np.ndarray:
     return np.asarray(np.any((gaps > scene.polar.fwhm / 2) & (gaps < RADIUS * scene.polar.fwhm), 1))
 
 
-def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Quadratic, Scene]:
-    """A fit from seeds of one flux each, the likelihood about it, and the rest of the scene."""
+def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Learnt]:
+    """A fit from seeds of one flux each, in which any source that demands it has its own shape."""
     known, guess = scene.sources.points, scene.channels.expected(seeds)
     # Sources that were too faint to detect do not mislead a cross-validated noise model.
     guess = Points(guess.places.copy(), guess.fluxes * (not scene.cross_validated))
-    for index, place in enumerate(seeds.places if len(known.places) else ()):
-        nearest = np.abs(known.places - place).argmin()
-        if np.abs(seeds.places - known.places[nearest]).argmin() != index:
-            continue
-        if abs(known.places[nearest] - place) < scene.polar.fwhm / 2:
-            guess.places[index], guess.fluxes[index] = known.among(nearest)
+    for index, place in enumerate(known.places):
+        gaps = np.abs(seeds.places - place)
+        if gaps.min() < scene.polar.fwhm / 2:
+            guess.places[gaps.argmin()], guess.fluxes[gaps.argmin()] = known.among(np.array(index))
     scene = scene.without(guess.places, REACH * scene.polar.fwhm)
     for _ in range(2):
         likelihood, scene = scene.learn(scene.beside(guess), refit_star=True)
@@ -61,43 +64,127 @@ def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Quadratic, Sce
         moved, guess = before.distance_to(after, guess, points_of(groups)), points_of(groups)
         if moved < max(NEAR, 2 * scene.tolerance) * np.sqrt(len(guess.places)):
             break
-    return groups, after, scene
+    for index, (members, model, best, sigmas) in enumerate(groups):
+        each = zip(*model.sources(best), sigmas, strict=True)
+        demands = [s > LOCATED and point_residuals(after, p, f).demand_a_shape for p, f, s in each]
+        if any(demands):
+            model = replace(model, shaped=tuple(np.flatnonzero(demands).tolist()))
+            start = np.r_[best, np.zeros(2 * sum(demands))]
+            best, _, after = maximise(after, model, start, STEPS)
+            groups[index] = Group(members, model, best, sigmas)
+    return groups, Learnt(likelihood, after, scene)
 
 
-def measure_points(scene: Scene, seeds: Points) -> Measured:
-    """Fit point sources together, from guesses of their places and mean fluxes."""
-    lit = on_other_light(scene, seeds.places) & (len(scene.channels) == 1)
-    groups, quadratic, scene = _first_fit(scene, seeds)
-    models, starts = [], []
-    for members, sources, best, _ in groups:
-        model = with_light(quadratic, sources, best, sources.points(best).places[lit[members]])
-        models.append(model)
-        starts.append(np.r_[best, model.prior[0][len(best) :]])
-    first = quadratic if scene.tolerance > NEAR else None
-    fits = estimate(scene, models, starts, _ROUNDS, STEPS, first)[0]
+def _still_holds(learnt: Learnt, groups: list[Group]) -> Learnt | None:
+    """The first fit's likelihood, if the noise need not be learnt again."""
+    shaped = any(group.model.shaped for group in groups)
+    return learnt if learnt.scene.tolerance > NEAR and not shaped else None
 
-    count, averaging = len(seeds.places), scene.channels.averaging
-    found = Measured(
-        0 * seeds.places, np.zeros(count), np.zeros((3, count)), np.empty(count, object)
-    )
-    for (members, sources, best, _), fit in zip(groups, fits, strict=True):
-        places, fluxes = sources.points(fit.parameters)
-        means = np.kron(np.eye(len(places)), averaging) @ sources.mixing
-        quantities = linalg.block_diag(means, np.eye(len(places)), np.diag(np.abs(places)))
-        quantities = np.pad(quantities, ((0, 0), (0, len(fit.parameters) - len(best))))
-        found.places[members], found.fluxes[members] = places, fluxes @ averaging
-        found.errors[:, members] = fit.errors(quantities).reshape(3, -1)
-        found.colours[members] = [colour.name for colour in sources.colours]
-    fluxes, errors = found.fluxes, found.errors
-    # A place that follows the noise raises the flux by this much (Ivison et al. 2007).
-    fluxes -= fluxes * errors[0] ** 2 / (fluxes**2 + errors[0] ** 2 + 1e-300)
-    errors[0] = np.hypot(errors[0], _FLUX_FLOOR * fluxes)
-    errors[1:] = np.hypot(errors[1:], _POSITION_FLOOR * scene.observation.fwhm)
+
+def _in_apertures(scene: Scene, model: PointModel, parameters: np.ndarray) -> np.ndarray:
+    """The fluxes (sources, channels) within a FWHM. A smeared source keeps all of its own."""
+    fluxes, zooms = model.sources(parameters).fluxes, scene.channels.zooms
+    if not model.shaped:
+        return fluxes
+    offsets, weights = spread(model.blurs(parameters)[0], scene.polar.fwhm)
+    distances = np.multiply.outer(np.hypot(offsets[:, None], offsets), zooms.mean() / zooms)
+    sums = aperture_sums(scene.optics.stamp, scene.observation.fwhm)
+    shares = sample(sums, circles(distances, 8)).mean(axis=-1) / sample(sums, 0j)
+    return np.asarray(fluxes * np.einsum("ip,jp,ijpc->pc", weights, weights, shares))
+
+
+def _derivatives(scene: Scene, model: PointModel, fit: Estimate) -> np.ndarray:
+    """Of `_in_apertures`, shape (sources, channels, parameters)."""
+    best, count = fit.parameters, len(model.seeds)
+    found, fluxes = np.zeros((count, len(scene.channels), len(best))), model.sources(best).fluxes
+    own = _in_apertures(scene, model, best)
+    shares = np.divide(own, fluxes, out=np.ones(own.shape), where=fluxes != 0)
+    found[..., model.probes[0]] = model.mixing.reshape(*own.shape, -1) * shares[..., None]
+    for index in model.probes[-1][-1] + 1 + np.arange(len(model.shaped)):
+        wider = _in_apertures(scene, model, best + 0.01 * (np.arange(len(best)) == index))
+        found[..., index] = (wider - own) / 0.01
     return found
 
 
-def measure_spectrum(scene: Scene, place: complex) -> tuple[complex, np.ndarray, np.ndarray]:
-    """The place of a source, its flux in each channel, and their covariance.
+def _source(
+    scene: Scene, model: PointModel, fit: Estimate, index: int, errors: np.ndarray
+) -> Source:
+    """With errors that have grown by any misfit."""
+    fwhm, (place, fluxes) = (
+        scene.observation.fwhm,
+        model.sources(fit.parameters).among(np.array(index)),
+    )
+    goodness = point_residuals(fit.quadratic, complex(place), fluxes).goodness(
+        index in model.shaped
+    )
+    (width, smear), fluxes = (
+        model.blurs(fit.parameters)[:, index],
+        _in_apertures(scene, model, fit.parameters)[index],
+    )
+    floors = [FLUX_FLOOR * fluxes @ scene.channels.averaging, *[_POSITION_FLOOR * fwhm] * 2]
+    return Source(
+        complex(place),
+        fluxes,
+        np.hypot(errors * goodness.inflation, floors),
+        model.colours[index].name,
+        goodness,
+        float(np.sqrt(max(1 + 8 * np.log(2) * width / fwhm**2, 0))),
+        float(np.sqrt(12 * max(smear, 0))),
+    )
+
+
+def measure_points(scene: Scene, seeds: Points) -> tuple[list[Source], Callable[[], np.ndarray]]:
+    """Fit point sources together, from guesses of their places and mean fluxes.
+
+    Also returns what makes two images: the S/N of the sources' model, and that of the residuals.
+    """
+    lit = on_other_light(scene, seeds.places) & (len(scene.channels) == 1)
+    groups, learnt = _first_fit(scene, seeds)
+    models, starts = [], []
+    for members, points, best, _ in groups:
+        model = with_light(
+            learnt.quadratic, points, best, points.sources(best).places[lit[members]]
+        )
+        models.append(model)
+        starts.append(np.r_[best, model.prior[0][len(best) :]])
+    fits = estimate(learnt.scene, models, starts, _ROUNDS, STEPS, _still_holds(learnt, groups))[0]
+
+    found, averaging = {}, scene.channels.averaging
+    for (members, points, _, _), fit in zip(groups, fits, strict=True):
+        rows, radii = np.eye(len(fit.parameters)), fit.parameters[points.probes[1], None]
+        means = averaging @ _derivatives(scene, points, fit)
+        errors = fit.errors(
+            np.vstack([means, rows[points.probes[1]], radii * rows[points.probes[2]]])
+        )
+        for index, (member, own) in enumerate(zip(members, errors.reshape(3, -1).T, strict=True)):
+            source = _source(scene, points, fit, index, own)
+            # A place that follows the noise raises the flux by this much (Ivison et al. 2007).
+            bias = own[0] ** 2 / ((source.fluxes @ averaging) ** 2 + own[0] ** 2 + 1e-300)
+            found[member] = replace(source, fluxes=source.fluxes * (1 - bias))
+
+    def images() -> np.ndarray:
+        likelihood, left = fits[0].likelihood, fits[0].quadratic
+        cells = sum(np.asarray(m.cells(f.parameters)) for m, f in zip(models, fits, strict=True))
+        each = [
+            likelihood.for_sky(likelihood.left_by(q))
+            for q in (left.after(-np.asarray(cells)), left)
+        ]
+        data, residual = (scene.polar.to_square(one.vector / one.noise) for one in each)
+        return np.array([data - residual, residual])
+
+    return [found[index] for index in sorted(found)], images
+
+
+def judge_points(scene: Scene, places: np.ndarray) -> list[Goodness]:
+    """How well a point explains each of some places, which are not fitted."""
+    channels, sources = scene.channels, scene.sources
+    light = channels.shrunk(scene.polar.to_cells(sources.resolved), channels.spectrum)
+    quadratic = scene.learn(sources)[0].quadratic().after(-light.ravel())
+    return [point_residuals(quadratic, p, 0 * channels.spectrum).goodness(False) for p in places]
+
+
+def measure_spectrum(scene: Scene, place: complex) -> tuple[Source, np.ndarray]:
+    """A source with a free flux in each channel, and the covariance of those.
 
     The few detected sources whose speckles it shares most are fitted with it. A channel that did
     not measure its track has NaN.
@@ -107,33 +194,29 @@ def measure_spectrum(scene: Scene, place: complex) -> tuple[complex, np.ndarray,
     reach = 2 * REACH * polar.fwhm + abs(place) * (channels.zooms.max() - 1)
     others = [i for i in np.argsort(gaps) if polar.fwhm / 2 <= gaps[i] < reach][:3]
     seeds = np.r_[place, known[others]]
-    (group,), quadratic, scene = _first_fit(scene, Points(seeds, np.zeros((len(seeds), 1))))
+    (group,), learnt = _first_fit(scene, Points(seeds, np.zeros((len(seeds), 1))))
 
-    found = points_of([group])
-    located = gaps.min(initial=np.inf) < polar.fwhm / 2 or group.sigmas[0] > _LOCATED
-    model = PointModel.free(channels, found.places if located else np.r_[place, found.places[1:]])
-    if not located:
-        model = replace(model, slack=np.r_[_POSITION_FLOOR / 2, np.full(len(others), SLACK)])
+    found, first = points_of([group]), _still_holds(learnt, [group])
+    model = replace(PointModel.free(channels, found.places), shaped=group.model.shaped)
+    if gaps.min(initial=np.inf) >= polar.fwhm / 2 and group.sigmas[0] <= LOCATED:
+        slack, first = np.r_[_POSITION_FLOOR / 2, np.full(len(others), SLACK)], None
+        model = replace(model, seeds=np.r_[place, found.places[1:]], slack=slack)
     start = np.r_[found.fluxes.ravel(), model.prior[0][found.fluxes.size :]]
-    (fit,), _ = estimate(
-        scene,
-        [model],
-        [start],
-        2 * _ROUNDS,
-        STEPS,
-        quadratic if located and scene.tolerance > NEAR else None,
-    )
+    start[len(start) - 2 * len(model.shaped) :] = group.model.blurs(group.parameters)[
+        :, model.shaped
+    ].ravel()
+    (fit,), _ = estimate(learnt.scene, [model], [start], 2 * _ROUNDS, STEPS, first)
 
-    # Each independent mixture of the channels gets the scatter that its own ring shows.
-    seen = np.flatnonzero(model.seen[0] * (np.diag(fit.formal)[:count] < 1e100))
-    root = np.linalg.cholesky(fit.formal[np.ix_(seen, seen)])
-    modes = root @ np.linalg.svd(root / np.linalg.norm(root, axis=1, keepdims=True))[2].T
-    quantities = np.zeros((len(seen), len(start)))
-    quantities[:, seen] = np.linalg.inv(modes)
-    modes *= fit.errors(quantities) if len(seen) else 1
-    fluxes, covariance = np.full(count, np.nan), np.full((count, count), np.nan)
-    fluxes[seen] = own = fit.parameters[seen]
-    # Half of that floor is common to the channels.
-    floor = _FLUX_FLOOR**2 * (np.outer(own, own) + np.diag(own**2)) / 2
-    covariance[np.ix_(seen, seen)] = modes @ modes.T + floor
-    return model.points(fit.parameters).places[0], fluxes, covariance
+    source, covariance = _source(scene, model, fit, 0, np.zeros(3)), np.full((count, count), np.nan)
+    seen = (model.seen[0] > 0) & (np.diag(fit.formal)[:count] < 1e100)
+    if seen.any():
+        # Each independent mixture of the channels gets the scatter that its own ring shows.
+        slopes, fluxes = _derivatives(scene, model, fit)[0, seen], source.fluxes[seen]
+        sizes = np.sqrt(np.diag(formal := slopes @ fit.formal @ slopes.T))
+        variances, modes = np.linalg.eigh(formal / sizes / sizes[:, None])
+        modes = modes * np.sqrt(variances.clip(1e-12)) * sizes[:, None]
+        modes *= fit.errors(np.linalg.solve(modes, slopes)) * source.goodness.inflation
+        # Half of the floor is common to the channels.
+        floor = FLUX_FLOOR**2 * (np.outer(fluxes, fluxes) + np.diag(fluxes**2)) / 2
+        covariance[np.ix_(seen, seen)] = modes @ modes.T + floor
+    return replace(source, fluxes=np.where(seen, source.fluxes, np.nan)), covariance

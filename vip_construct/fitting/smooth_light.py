@@ -87,12 +87,13 @@ def _patterns(quadratic: Quadratic, model: PointModel, best: np.ndarray, place: 
     lattice = place + offsets * polar.fwhm * place / abs(place)
     inside = (polar.radii[0] < abs(lattice)) & (abs(lattice) < polar.radii[-1])
     lattice, own = lattice[inside], model.jacobian(best)
-    close = np.tile(near(model.points(best).places, lattice, REACH * polar.fwhm), 3)
+    nearby = near(model.sources(best).places, lattice, REACH * polar.fwhm)
+    close = np.r_[np.tile(nearby, 3), np.tile(nearby[[*model.shaped]], 2)]
     templates = Templates(
         polar,
         np.concatenate([own.profiles[..., close], channels.profiles(lattice)], axis=-1),
         np.hstack([own.phases[:, close], polar.point_phases(lattice)]),
-        np.diag(np.r_[np.diag(own.mixing)[close], channels.seen(lattice)[:, 0]]),
+        linalg.block_diag(own.mixing[np.ix_(close, close)], np.diag(channels.seen(lattice)[:, 0])),
     )
     joint, count = quadratic.fisher(templates), close.sum()
     slope = quadratic.inner(templates, quadratic.slope)

@@ -14,7 +14,7 @@ from ..inputs.job import Channel, Job
 from ..inputs.observation import prepare
 from ..sky.detection import with_sources
 from ..sky.extended import extended_sky
-from ..sky.image import image_error
+from ..sky.image import reconciled
 from ..sky.scene import Scene
 from ..sky.sources import SourceModel, single_band
 from ..spectral.scene import spectral_scene
@@ -48,23 +48,30 @@ class Reconstruction:
     @cached_property
     def _denoised(self) -> tuple[np.ndarray, np.ndarray]:
         """On the nodes, and as an image."""
-        observation, polar = self.scene.observation, self.scene.polar
-        sky = extended_sky(self.searched)
-        image = polar.to_square(polar.convolve(self.scene.optics.whole_blur, sky)).clip(0)
-        if observation.valid is not None:  # beyond the detector there is only the prior
-            image *= along_tracks(observation.coverage, observation.angles) > 0
-        return sky, image
+        polar, sky = self.scene.polar, extended_sky(self.searched)
+        return sky, polar.to_square(polar.convolve(self.scene.optics.whole_blur, sky)).clip(0)
+
+    @cached_property
+    def _images(self) -> tuple[np.ndarray, ...]:
+        """The denoised image, the linear one, and its error."""
+        (sky, denoised), scene = self._denoised, self.searched
+        image, azimuthal = scene.image(sky)
+        whole = scene.star is not None
+        denoised, error = reconciled(scene.observation, image, azimuthal, denoised, whole)
+        return denoised, image, error
 
     def denoised(self) -> np.ndarray:
         """In the cube's units."""
-        return np.asarray((self._denoised[1] + self.signal) * self.scene.observation.unit)
+        observation = self.scene.observation
+        image = self._denoised[1] if self.scene.star is None else self._images[0]
+        if observation.valid is not None:  # beyond the detector there is only the prior
+            image = image * (along_tracks(observation.coverage, observation.angles) > 0)
+        return np.asarray((image + self.signal) * observation.unit)
 
     def linear(self) -> np.ndarray:
         """The signed image and its error, shape (2, y, x), in the cube's units."""
-        (sky, denoised), observation = self._denoised, self.scene.observation
-        image, azimuthal = self.searched.image(sky)
-        error = image_error(observation, image, azimuthal, denoised)
-        return np.array([image + self.signal, error]) * observation.unit
+        _, image, error = self._images
+        return np.array([image + self.signal, error]) * self.scene.observation.unit
 
 
 @dataclass(frozen=True, eq=False)

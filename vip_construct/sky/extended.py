@@ -1,7 +1,12 @@
-"""A denoised picture of the whole sky, disks included.
+"""A denoised picture of the sky, disks included.
 
-The prior is Gaussian, and wide only where the last estimate shows light. So a disk keeps its
-brightness, and empty sky is held at zero, which settles what rotation alone cannot see.
+It is the posterior mean x (rings, azimuths) under a Gaussian prior of covariance
+
+    S (I + c K) S,    S = diag(gain * unit * (light ** growth + _DARK)),
+
+where K smooths, and the light is the last estimate, in units of a point source's error. The prior
+is wide only where there is light, so a disk keeps its brightness. Empty sky is held at zero, which
+settles what rotation alone cannot see.
 """
 
 from __future__ import annotations
@@ -29,10 +34,6 @@ _DARK = 0.03  # the prior's scatter is gain * (light ** growth + _DARK)
 # on beta Pic have 8% more error.
 _LOCAL = 0.4
 _EMPTY_SHARE = 0.2  # of each ring: its level is the pedestal
-# A real PSF has a halo that an Airy pattern lacks, and references show it about a bright disk. So
-# with a guessed PSF the prior allows light of this width in FWHM, as bright as the sky under it
-# (test_au_mic_keeps_its_broad_light_without_a_psf).
-_HALO = 5.0
 
 
 @dataclass(frozen=True)
@@ -67,7 +68,6 @@ def extended_sky(scene: Scene) -> np.ndarray:
     polar, observation, star = scene.polar, scene.observation, scene.star
     prior = _ADI if star is None else _RDI
     smoothing, correlation = (polar.smoothing(width) for width in (_LIGHT_WIDTH, _CORRELATION[0]))
-    halo = polar.smoothing(_HALO) if star and observation.psf.origin == "airy" else None
     travel = np.deg2rad(np.ptp(observation.angles)) * polar.radii[:, None] / polar.fwhm
     confirmed = _CONFIRMED * np.interp(travel, _TRAVEL, (0, 1)) * (star is not None)
     broad = np.sqrt(_CORRELATION[1] + confirmed).astype(np.float32)
@@ -81,7 +81,5 @@ def extended_sky(scene: Scene) -> np.ndarray:
             light = (light - prior.pedestal * floor).clip(prior.first_light * (sky is compact))
             scatter = (prior.gain * unit * (light**prior.growth + _DARK)).astype(np.float32)
             terms = [(scatter, None), (scatter * broad, correlation)]
-            if halo is not None:
-                terms.append((np.float32(_HALO) * polar.convolve(halo, sky).clip(0), halo))
             sky = solve_gaussian(likelihood, partial(_covariance, polar, terms), _ITERATIONS)
     return sky

@@ -23,7 +23,7 @@ from .channels import Channels
 from .points import Points
 from .templates import Templates
 
-_CONVERGED = 5e-3  # a step that would gain less log-likelihood is a tenth of an error long
+CONVERGED = 5e-3  # a step that would gain less log-likelihood is a tenth of an error long
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,7 +123,7 @@ def maximise(
             information = quadratic.fisher(jacobian) + np.diag(precision)
         while True:
             step = inverse(information, damping) @ slope
-            if not (expected := step @ slope / 2) > _CONVERGED:
+            if not (expected := step @ slope / 2) > CONVERGED:
                 # A search that has stalled must still be within an error of the peak.
                 return Peak(best, bool(slope @ inverse(information, 1e-6) @ slope < 1), quadratic)
             if (tried := model.cells(best + step)) is not None:

@@ -3,6 +3,10 @@
 Source i has a place r[i] exp(i t[i]) and fluxes f[i] = B[i] a[i], shape (channels,), where the
 columns of B[i] are the spectra that its `Colour` allows. The parameters are all the amounts a,
 source by source, then the radii r, then the azimuths t.
+
+A source may also be blurred beyond its PSF, with the variances w outwards and w + s sideways, where
+w is its width and s its smear along the track. Those of such sources come last, in square pixels.
+The blur is that of 3 x 3 points, by Gauss and Hermite's rule.
 """
 
 from __future__ import annotations
@@ -24,7 +28,17 @@ from .templates import Templates
 SLACK = 0.5  # FWHM, as one sigma, by which a point may leave its seed; and never twice as far
 _MOST_INFLATION = 30.0  # of a flux's variance by the other points' freedom
 _GROUP = (4, 16)  # points fitted at once in many channels and in few: the cost is quadratic
+# The least and the most of w and s, in FWHM squared: a PSF from 0.8 to 1.5 times as wide, and a
+# smear of 2 FWHM. Beyond those a source is resolved.
+_BLURS = np.array([[-0.065, -0.065], [0.225, 0.33]])
 STEPS = 6  # enough for any point source. More would only follow a peak of the noise
+
+
+def spread(variances: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray]:
+    """Three offsets in pixels and their weights, shape (3, n), that have each of the variances."""
+    step = np.sqrt(np.maximum(3 * variances, (fwhm / 4) ** 2))
+    side = variances / (2 * step**2)
+    return np.outer([-1, 0, 1], step), np.array([side, 1 - 2 * side, side])
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,6 +49,7 @@ class PointModel:
     seeds: np.ndarray  # x + iy from the star
     colours: Sequence[Colour]
     slack: Any = SLACK  # for all of them, or for each
+    shaped: tuple[int, ...] = ()  # the sources whose width and smear are free
 
     @classmethod
     def free(cls, channels: Channels, seeds: np.ndarray) -> PointModel:
@@ -49,7 +64,7 @@ class PointModel:
         free = cls.free(channels, guess.places)
         if len(channels) == 1:
             return free
-        templates = free.templates(guess.places, np.diag(np.tile(free.seen.ravel(), 3)))
+        templates = free.templates(free.prior[0], np.diag(np.tile(free.seen.ravel(), 3)))
         information = quadratic.fisher(templates)
         slope, colours = quadratic.inner(templates, quadratic.slope), []
         members = np.arange(len(slope)).reshape(3, count, -1).swapaxes(0, 1).reshape(count, -1)
@@ -83,38 +98,86 @@ class PointModel:
 
     @cached_property
     def prior(self) -> tuple[np.ndarray, np.ndarray]:
-        radius, precision = np.abs(self.seeds), (self.slack * self.channels.polar.fwhm) ** -2
+        radius, fwhm = np.abs(self.seeds), self.channels.polar.fwhm
         amounts = np.concatenate([colour.precisions for colour in self.colours])
+        precision = (self.slack * fwhm) ** -2
+        blurs = np.repeat((_BLURS[1] * fwhm**2) ** -2, len(self.shaped))
         return (
-            np.r_[0 * amounts, radius, np.angle(self.seeds)],
-            np.r_[amounts, precision + 0 * radius, precision * radius**2],
+            np.r_[0 * amounts, radius, np.angle(self.seeds), 0 * blurs],
+            np.r_[amounts, precision + 0 * radius, precision * radius**2, blurs],
         )
 
-    def points(self, parameters: np.ndarray) -> Points:
+    def sources(self, parameters: np.ndarray) -> Points:
+        """One point for each source."""
         amounts, radii, azimuths = (parameters[members] for members in self.probes)
         fluxes = (self.mixing @ amounts).reshape(len(radii), -1)
         return Points(radii * np.exp(1j * azimuths), fluxes)
 
-    def cells(self, parameters: np.ndarray) -> np.ndarray | None:
-        places, fluxes = self.points(parameters)
-        if np.abs(places - self.seeds).max() > 2 * SLACK * self.channels.polar.fwhm:
-            return None
-        return self.channels.cells_of(Points(places, fluxes * self.seen))
+    def blurs(self, parameters: np.ndarray) -> np.ndarray:
+        """The w and s of each source, shape (2, sources)."""
+        found, first = np.zeros((2, len(self.seeds))), self.probes[-1][-1] + 1
+        found[:, self.shaped] = parameters[first : first + 2 * len(self.shaped)].reshape(2, -1)
+        return found
 
-    def templates(self, places: np.ndarray, mixing: np.ndarray) -> Templates:
-        """Unit sources, then their derivatives in radius, then those in azimuth."""
-        polar = self.channels.polar
-        plain, outwards = (self.channels.profiles(places, derivative) for derivative in (0, 1))
-        phases = polar.point_phases(places)
-        turning = -1j * np.arange(polar.n_orders)[:, None] * phases
-        profiles = np.concatenate([plain, outwards, plain], axis=-1)
-        return Templates(polar, profiles, np.hstack([phases, phases, turning]), mixing)
+    def _spreads(self, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """The `spread` of each source outwards, and sideways."""
+        variances = np.cumsum(self.blurs(parameters), axis=0)
+        return [spread(each, self.channels.polar.fwhm) for each in variances]
+
+    def _blurred(self, parameters: np.ndarray, gains: np.ndarray | float) -> Points:
+        places, fluxes = self.sources(parameters)
+        (out, outer), (side, beside) = self._spreads(parameters)
+        places = places * (1 + out[:, None] / abs(places)) * np.exp(1j * side / abs(places))
+        weights = outer[:, None] * beside
+        return Points(places[weights != 0], (weights[..., None] * fluxes * gains)[weights != 0])
+
+    def points(self, parameters: np.ndarray) -> Points:
+        return self._blurred(parameters, 1.0)
+
+    def cells(self, parameters: np.ndarray) -> np.ndarray | None:
+        fwhm, blurs = (
+            self.channels.polar.fwhm * self.channels.zooms.mean(),
+            self.blurs(parameters).T,
+        )
+        if (
+            np.abs(self.sources(parameters).places - self.seeds).max() > 2 * SLACK * fwhm
+            or (blurs.clip(*_BLURS * fwhm**2) != blurs).any()
+        ):
+            return None
+        return self.channels.cells_of(self._blurred(parameters, self.seen))
+
+    def templates(self, parameters: np.ndarray, mixing: np.ndarray) -> Templates:
+        """Unit sources, then their derivatives in radius, in azimuth, and in those variances."""
+        polar, places, some = self.channels.polar, self.sources(parameters).places, [*self.shaped]
+        (out, outer), (side, beside) = self._spreads(parameters)
+        radii, orders = np.abs(places), np.arange(polar.n_orders)[:, None]
+        rings = [
+            (radii + at, weight) for at, weight in zip(out, outer, strict=True) if weight.any()
+        ]
+        plain, outwards, bent = (
+            np.sum([weight * self.channels.profiles(at, n) for at, weight in rings], axis=0)
+            for n in range(3)
+        )
+        phases = polar.point_phases(places) * (
+            beside[1] + 2 * beside[0] * np.cos(orders * side[0] / radii)
+        )
+        sideways = -((orders / radii) ** 2) / 2 * phases
+        return Templates(
+            polar,
+            np.concatenate([plain, outwards, plain, bent[..., some] / 2, plain[..., some]], -1),
+            np.hstack([phases, phases, -1j * orders * phases, phases[:, some], sideways[:, some]]),
+            mixing,
+        )
 
     def jacobian(self, parameters: np.ndarray) -> Templates:
-        places, fluxes = self.points(parameters)
-        moves = linalg.block_diag(*(fluxes * self.seen)[..., None])
-        amounts = self.mixing * self.seen.reshape(-1, 1)
-        return self.templates(places, linalg.block_diag(amounts, moves, moves))
+        fluxes = self.sources(parameters).fluxes * self.seen
+        moves, amounts = (
+            linalg.block_diag(*fluxes[..., None]),
+            self.mixing * self.seen.reshape(-1, 1),
+        )
+        own = linalg.block_diag(np.zeros((0, 0)), *fluxes[[*self.shaped], :, None])
+        blurs = np.block([[own, 0 * own], [own, own]])
+        return self.templates(parameters, linalg.block_diag(amounts, moves, moves, blurs))
 
     def linear(self, quadratic: Quadratic) -> tuple[np.ndarray, np.ndarray]:
         """The information and the slope on the amounts, with the points at their seeds."""
@@ -201,5 +264,5 @@ def fit_points(
 
 def points_of(groups: Sequence[Group]) -> Points:
     """All their points, in the order of the guesses."""
-    points = Points.joined(*(group.model.points(group.parameters) for group in groups))
+    points = Points.joined(*(group.model.sources(group.parameters) for group in groups))
     return points.among(np.argsort(np.concatenate([group.members for group in groups])))

@@ -29,10 +29,11 @@ from .scene import Scene, Sources
 from .single_band import SingleBand
 
 _WING_REACH = 10  # FWHM
+_IN_APERTURE = 1.16  # the width of a Gaussian's aperture sums, over its own
 
 
 def point_peaks(points: Points, side: int, fwhm: float) -> np.ndarray:
-    """A map in which each point is a peak as high as its flux, and as wide as a faint one's."""
+    """A map in which each point is a peak as high as its flux, and `fwhm` px wide."""
     image, distance = np.zeros((1, side, side), np.float32), radii((2 * int(3 * fwhm) + 1,) * 2)
     paint(image, 0, points, 0.5 ** ((2 * distance / fwhm) ** 2))
     return np.asarray(image[0])
@@ -102,11 +103,14 @@ class SourceModel:
 
     def maps(self) -> np.ndarray:
         """The `point_peaks` and `point_wings` of its points and of the rest: (2, 2, y, x)."""
-        polar, fwhm = self.optics.polar, self.observation.fwhm
+        polar, side, fwhm = self.optics.polar, self.optics.polar.side, self.observation.fwhm
         parts = self.found.points, polar.as_points(self.found.resolved)
-        found = np.array(
-            [[f(part, polar.side, fwhm) for part in parts] for f in (point_peaks, point_wings)]
-        )
+        # Resolved light counts for as much as an aperture holds of it.
+        peaks = [
+            point_peaks(parts[0], side, fwhm),
+            point_peaks(parts[1], side, _IN_APERTURE * fwhm),
+        ]
+        found = np.array([peaks, [point_wings(part, side, fwhm) for part in parts]])
         if self.signal is not None:
             found[0, 1] += aperture_sums(self.signal_image(), fwhm)
         return found

@@ -28,6 +28,23 @@ def _parts(values: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(values, complex).view(float)
 
 
+def by_order(
+    polar: Polar, matrix: Any, slope: np.ndarray, profiles: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """N (orders, n, n) and b (orders, n) of profiles (channels, rings, n), in each order alone."""
+    orders = np.zeros((len(profiles), *polar.kept.shape), complex)
+    orders[:, *polar.cells] = slope.reshape(len(orders), -1)
+    filters = np.tensordot(profiles, orders.view(float), ((0, 1), (0, 1))).view(complex).T
+    if not isinstance(matrix, Banded):
+        return matrix.by_order(profiles), filters
+    found, sizes = np.zeros((polar.n_orders, *profiles.shape[2:] * 2), complex), np.abs(profiles[0])
+    spans = windows(profiles[0], matrix.first, matrix.rows.shape[1])
+    for ring in np.flatnonzero(sizes.max(axis=1) > _FAINT * sizes.max()):
+        right = matrix.rows[polar.ring_cells[ring]] @ spans[ring]
+        found[: len(right)] += profiles[0, ring, :, None] * right[:, None]
+    return found, filters
+
+
 @dataclass(frozen=True, eq=False)
 class Patterns:
     """Skies of one band that have no such factors but light few rings, over the cells of those."""

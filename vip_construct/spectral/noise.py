@@ -312,7 +312,8 @@ class SpectralNoise:
         found = np.zeros((n, count + len(self.data.references)) * 2)
         for annulus, near, terms in self._terms(profiles):
             own = annulus.channels
-            lit, block = np.flatnonzero(terms.any(axis=(1, 2, 3))), 0.0
+            lit = np.flatnonzero(terms.any(axis=(1, 2, 3)))
+            block = np.zeros((len(lit), len(near), len(lit) * len(near)))
             turns = phases[: terms.shape[1], None, near].astype(np.complex64)
             for fold, matrix in enumerate(annulus.components[:, lit]):
                 weights = annulus.weights[:, fold::_FOLDS].reshape(len(own), -1)
@@ -323,8 +324,8 @@ class SpectralNoise:
                 precision = np.tile((matrix[:, None] * matrix) @ weights, 2)
                 pulls = precision.swapaxes(1, 2)[..., None] * parts.swapaxes(0, 1)
                 block += parts.swapaxes(1, 2) @ pulls.reshape(*parts.shape[:2], -1)
-            block = np.reshape(block, (len(lit), len(near)) * 2).transpose(1, 0, 3, 2)
-            found[np.ix_(near, own[lit], near, own[lit])] += 2 * block
+            pairs = block.reshape((len(lit), len(near)) * 2).transpose(1, 0, 3, 2)
+            found[np.ix_(near, own[lit], near, own[lit])] += 2 * pairs
         return found[:, :count, :, :count]
 
 

@@ -1,33 +1,27 @@
-"""Point sources in the maps, with their errors."""
+"""Tables of point sources: all that stand out in the maps, or the one at a given place."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass, replace
-from itertools import compress
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from astropy import units
 from astropy.table import QTable
-from scipy import ndimage, special
+from scipy import special
 
-from ...core.checks import check_number
-from ...core.geometry import offsets
-from ...core.psf import refine_peak
+from ...core import checks
+from ...core.calling import check_keywords
 from ...core.resources import serial_blas
-from ...fitting.point_sources import measure_points, on_other_light
-from ...maps.colours import colour_maps
+from ...core.rings import sample
+from ...fitting.goodness import Goodness
+from ...fitting.point_sources import LOCATED
+from ...inputs.job import Job
 from ...maps.maps import Maps, behind
-from ...maps.reduction import Reduction
-from ...maps.statistics import Statistics
-from ...maps.variance import SLOPE
-from ...sky.points import Points, near
 from .calibration import Calibration, cartesian_errors
+from .peaks import Peak, fitted, judged, peak_at, search
 
-_FITTED = 4.0  # S/N. A fit of a fainter peak would only follow the noise
-_MOST_KNOTS = 6  # peaks of resolved light that are fitted: a disk has dozens, and none is a point
-_MERGED = 0.4  # FWHM: a point that is fitted so near a better one only splits its flux
 MOST_EXPECTED = 0.01  # false peaks in the field: a survey of 100 stars then expects one
 _FIRST_COLUMNS = (
     "x", "y", "snr", "x_error", "y_error", "separation_px", "separation_px_error",
@@ -36,145 +30,72 @@ _FIRST_COLUMNS = (
 )  # fmt: skip
 
 
-def _sharpness(noise: np.ndarray, radius: float, fwhm: float) -> tuple[float, float]:
-    """The RMS slope of a noise map over its RMS value, per pixel: (outwards, sideways).
-
-    A peak of a matched filter is shifted by the noise's slope, which sets the position's error.
-    """
-    dy, dx = offsets(noise.shape)
-    distance = np.hypot(dy, dx) + 1e-9
-    quiet = ndimage.binary_erosion((noise != 0) & (np.abs(noise) < 4), iterations=2)
-    ring = quiet & (np.abs(distance - radius) < max(1.5 * fwhm, 0.15 * radius))
-    if ring.sum() < fwhm**2:
-        return 2.5 / fwhm, 2.5 / fwhm
-    slope_y, slope_x = (ndimage.correlate1d(noise, SLOPE, axis) for axis in (0, 1))
-    slopes = ((slope_x * dx + slope_y * dy) / distance, (slope_y * dx - slope_x * dy) / distance)
-    outwards, sideways = (float(slope[ring].std() / noise[ring].std()) for slope in slopes)
-    return outwards, sideways
-
-
-@dataclass(frozen=True, eq=False)
-class _Peak:
-    """A candidate. Its place is x + iy from the star, in the cube's pixels."""
-
-    place: complex
-    flux: float
-    errors: np.ndarray  # in flux, outwards and sideways
-    snr: float
-    rank: float  # the S/N, less what the search among spectra could add by chance
-    chance: float
-    expected: float
-    spectrum: str
-
-
-def _with_hidden(reduction: Reduction, peaks: np.ndarray, reach: float) -> np.ndarray:
-    """The places of some peaks, and of the source model's points on the slopes of others."""
-    scene = reduction.scene
-    places, fluxes = scene.sources.points.places, scene.sources.points.fluxes.mean(axis=1)
-    for place in places[np.argsort(-fluxes)[: np.sum(fluxes > 0)]]:
-        if np.abs(peaks - place).min() > reach and abs(place) < reduction.job.half - 1:
-            peaks = np.r_[peaks, place]
-    return peaks
-
-
-def _peaks(reduction: Reduction, own: Statistics, threshold: float) -> Iterator[_Peak]:
-    """The peaks for each colour that is searched for, as the maps show them."""
-    job, fwhm = reduction.job, own.map.fwhm
-    middle, reach = job.half * (1 + 1j), max(1, round(0.8 * fwhm))
-    disc = np.hypot(*offsets((2 * reach + 1,) * 2)) <= reach
-    # On the map's border a slope cannot be told from a peak.
-    inside = job.area & np.pad(np.ones((2 * job.half - 1,) * 2, bool), 1)
-    likeliest = 0.0
-    for name, prior, maps in colour_maps(reduction, own, 0.8 * threshold):
-        likeliest, snrs = max(likeliest, prior), maps.snr * job.area
-        handicap = 2 * np.log(likeliest / prior)
-        # The paper's flux map is not divided by the noise, whose slope would move its peaks.
-        peaked = snrs if job.settings.method == "sector" else maps.map.detection * job.area
-        high = inside & (snrs > 0.8 * np.sqrt(threshold**2 + handicap))
-        rows, columns = np.nonzero(
-            high & (peaked == ndimage.maximum_filter(peaked, footprint=disc))
+def checked_place(job: Job, fwhm: float, x: Any, y: Any) -> complex:
+    """A pixel of the caller's frame as x + iy from the star. It must lie in the reduced area."""
+    ny, nx = job.shape
+    x, y = (
+        checks.check_number(name, checks.as_pixels(name, value), 0, size - 1, "px")
+        for name, value, size in (("x", x, nx), ("y", y, ny))
+    )
+    place = complex(x - nx // 2, y - ny // 2)
+    inner, outer = max(job.radius_int, fwhm), min(job.radius_out, job.half)
+    if not inner - fwhm / 2 <= abs(place) <= outer + fwhm / 2:
+        raise ValueError(
+            f"(x, y) = ({x:g}, {y:g}) is {abs(place):.1f} px from the star, outside the reduced "
+            f"{inner:g} to {outer:g} px. Give the pixel's column and row, not its offsets."
         )
-        pixels = zip(rows.tolist(), columns.tolist(), strict=True)
-        places = np.array([complex(*refine_peak(peaked, *at)[:2]) for at in pixels]) - middle
-        if maps is own and len(places):
-            places = _with_hidden(reduction, places, reach)
-        for place in places:
-            snr = _at(snrs, at := place + middle)
-            if (rank := np.sqrt(max(snr * abs(snr) - handicap, 0))) < threshold:
-                continue
-            slopes = np.array(_sharpness(snrs, abs(place), fwhm))
-            sigma = _at(maps.significance, at)
-            # A smooth Gaussian field has many more peaks than its resolution elements suggest.
-            z, area = max(sigma, 1), np.count_nonzero(snrs) * slopes.prod()
-            expected = area * z * np.exp(-(z**2) / 2) / (2 * np.pi) ** 1.5 / prior
-            errors = np.r_[_at(maps.flux_error, at, 1), 1 / (snr * slopes)]
-            flux = _at(maps.flux, at) if maps is own else 0.0
-            yield _Peak(place, flux, errors, snr, rank, special.ndtr(-sigma), expected, name)
+    return place
 
 
-def _at(image: np.ndarray, pixel: complex, order: int = 3) -> float:
-    """At x + iy from the corner."""
-    x, y = pixel.real, pixel.imag
-    top, left = max(round(y) - 6, 0), max(round(x) - 6, 0)
-    patch = image[top : top + 13, left : left + 13].astype(float)
-    return float(ndimage.map_coordinates(patch, [[y - top], [x - left]], None, order, "nearest")[0])
-
-
-def _distinct(peaks: Iterable[_Peak], fwhm: float) -> list[_Peak]:
-    """The best first, without those that are a better one seen in another spectrum."""
-    kept: list[_Peak] = []
-    for peak in sorted(peaks, key=lambda peak: -peak.rank):
-        if all(k.spectrum == peak.spectrum or abs(k.place - peak.place) > fwhm for k in kept):
-            kept.append(peak)
-    return kept
-
-
-def _worth_fitting(reduction: Reduction, peaks: list[_Peak]) -> list[_Peak]:
-    """Those that are high or have no flux yet, but for the lesser knots of a disk."""
-    high = [peak for peak in peaks if peak.rank >= _FITTED or not peak.flux]
-    if not high:
-        return []
-    scene, places = reduction.scene, np.array([peak.place for peak in high])
-    knots = ~near(places, scene.sources.points.places, scene.polar.fwhm / 2)
-    knots &= on_other_light(scene, places)
-    return list(compress(high, ~knots | (knots.cumsum() <= _MOST_KNOTS)))
-
-
-def _fitted(reduction: Reduction, peaks: list[_Peak]) -> list[_Peak]:
-    """Peaks, best first, by one fit of them all, less those that it puts outside or explains."""
-    if not peaks:
-        return []
-    scene, job, places = reduction.scene, reduction.job, np.array([peak.place for peak in peaks])
-    fluxes = np.array([peak.flux for peak in peaks]) / reduction.units(places)
-    found, fwhm = measure_points(scene, Points(places, fluxes[:, None])), scene.observation.fwhm
-    gaps = np.abs(found.places - found.places[:, None])
-    if (merged := np.tril(gaps < _MERGED * fwhm, -1).any(axis=1)).any():
-        return _fitted(reduction, list(compress(peaks, ~merged)))
-    separations, scales = np.abs(found.places), reduction.units(found.places)
-    # At the data's rim, what is not known to be a point is the wing of a source beyond it.
-    known = near(found.places, scene.sources.points.places, fwhm / 2)
-    inside = separations < job.half - fwhm * np.where(known, 1 / 8, 1 / 2)
-    inside &= separations < job.radius_out + fwhm / 4
-    inside &= found.fluxes > found.errors[0]  # or else other light explains the peak
-    fluxes, errors = found.fluxes * scales, found.errors[0] * scales
-    if scene.observation.psf.origin == "airy" and job.n_channels == 1:
-        # A fit weighs the finest detail most, which a stand-in lacks. The map holds all the core.
-        fluxes, errors = np.transpose([(peak.flux, peak.errors[0]) for peak in peaks])
-        errors = np.hypot(errors, 0.01 * fluxes)
-    return [
-        replace(
-            peak,
-            place=found.places[index],
-            flux=fluxes[index],
-            errors=np.r_[errors[index], found.errors[1:, index]],
-            spectrum=found.colours[index],
-        )
-        for index, peak in enumerate(peaks)
-        if inside[index]
+def warn_of_misfits(job: Job, sources: list[tuple[complex, Goodness]]) -> None:
+    """One warning that names each source which a point does not explain."""
+    middle = complex(job.shape[1] // 2, job.shape[0] // 2)
+    names = [
+        f"({(place + middle).real:.1f}, {(place + middle).imag:.1f}), with chi2_reduced "
+        f"{goodness.chi2:.1f}"
+        for place, goodness in sources
+        if goodness.misfit
     ]
+    if names:
+        checks.warn(
+            f"A point does not fit the source at {'; nor that at '.join(names)}. It may be "
+            "resolved or double, or psf may not be its image. Its errors have grown to match."
+        )
+
+
+def _table(job: Job, peaks: list[Peak], calibration: Calibration) -> QTable:
+    places, flux, snr, chance, expected, width, smear = (
+        np.array([getattr(peak, name) for peak in peaks])
+        for name in ("place", "flux", "snr", "chance", "expected", "width", "smear")
+    )
+    dx, dy, (ny, nx) = places.real, places.imag, job.shape
+    flux_error, outwards, sideways = np.reshape([peak.errors for peak in peaks], (-1, 3)).T
+    table = QTable({"x": (nx // 2 + dx) * units.pix, "y": (ny // 2 + dy) * units.pix, "snr": snr})
+    errors = cartesian_errors(np.arctan2(dy, dx), outwards, sideways)
+    table["x_error"], table["y_error"] = errors * units.pix
+    calibration.add_astrometry(table, dx + 1j * dy, outwards, sideways)
+    calibration.add_photometry(table, flux, flux_error)
+    table["false_alarm"], table["expected_false"] = chance, expected
+    table["significant"] = expected < MOST_EXPECTED
+    if job.n_channels > 1:
+        table["spectrum"] = np.array([peak.spectrum for peak in peaks], str)
+    table["chi2_reduced"] = np.array([peak.goodness.chi2 for peak in peaks])
+    table["psf_width"], table["smear_px"] = width, smear * units.pix
+    warn_of_misfits(job, [(p.place, p.goodness) for p in peaks if p.expected < MOST_EXPECTED])
+    first = [name for name in _FIRST_COLUMNS if name in table.colnames]
+    return table[first + [name for name in table.colnames if name not in first]]
 
 
 @serial_blas()
+def candidates_and_fit(
+    maps: Maps, threshold: float, calibration: Calibration
+) -> tuple[QTable, Callable[[], np.ndarray] | None]:
+    """`find_candidates`, and what makes the images of `measure_points` if any peak was fitted."""
+    reduction, own = behind(maps)
+    peaks, images = search(reduction, own, checks.check_number("threshold", threshold, 1))
+    return _table(reduction.job, peaks, calibration), images
+
+
 def find_candidates(
     maps: Maps,
     threshold: float = 4.0,
@@ -224,35 +145,60 @@ def find_candidates(
         ``expected_false`` is the number of such peaks that noise would put in the whole map,
         and the peak is ``significant`` if that is under 0.01. For a 4-D cube that number counts
         every spectrum that was tried, ``spectrum`` names the one that fitted best, and ``flux`` is
-        the mean over the channels.
+        the mean over the channels. ``chi2_reduced`` is about 1 if a point explains the source.
+        Where the data demand it, the fit frees ``psf_width``, the source's FWHM over the PSF's, and
+        ``smear_px``, the length of its trail. Otherwise they are 1 and 0.
     """
-    reduction, own = behind(maps)
-    threshold = check_number("threshold", threshold, 1)
     calibration = Calibration.checked(
         plate_scale, star_flux, center_error, plate_scale_error, north_error, distortion_error,
         star_flux_error,
     )  # fmt: skip
-    peaks = _distinct(_peaks(reduction, own, min(threshold, _FITTED)), maps.fwhm)
-    chosen = _worth_fitting(reduction, peaks)
-    peaks = _fitted(reduction, chosen) + [peak for peak in peaks if peak not in chosen]
-    peaks = [peak for peak in peaks if peak.rank >= threshold]
-    peaks.sort(key=lambda peak: -peak.snr)
-    places, flux, snr, chance, expected = (
-        np.array([getattr(peak, name) for peak in peaks])
-        for name in ("place", "flux", "snr", "chance", "expected")
-    )
-    dx, dy, measured = places.real, places.imag, np.reshape([p.errors for p in peaks], (-1, 3)).T
-    flux_error, outwards, sideways = measured
+    return candidates_and_fit(maps, threshold, calibration)[0]
 
-    ny, nx = maps.frame.shape
-    table = QTable({"x": (nx // 2 + dx) * units.pix, "y": (ny // 2 + dy) * units.pix, "snr": snr})
-    errors = cartesian_errors(np.arctan2(dy, dx), outwards, sideways)
-    table["x_error"], table["y_error"] = errors * units.pix
-    calibration.add_astrometry(table, dx + 1j * dy, outwards, sideways)
-    calibration.add_photometry(table, flux, flux_error)
-    table["false_alarm"], table["expected_false"] = chance, expected
-    table["significant"] = expected < MOST_EXPECTED
-    if reduction.job.n_channels > 1:
-        table["spectrum"] = np.array([peak.spectrum for peak in peaks], str)
-    first = [name for name in _FIRST_COLUMNS if name in table.colnames]
-    return table[first + [name for name in table.colnames if name not in first]]
+
+@serial_blas()
+def measure_source(maps: Maps, x: Any, y: Any, *, sigma: float = 3.0, **calibration: Any) -> QTable:
+    """Measure a point source at a given place, whether it is detected or not.
+
+    Parameters
+    ----------
+    maps : Maps
+        From `construct_maps`, with the channels collapsed.
+    x, y : float or Quantity
+        The place in ``maps.frame``, in pixels from 0. From an S/N of 5 the source is fitted, and
+        its place is refined. Otherwise the place is kept, and has no error of its own.
+    sigma : float
+        The upper limit is wrong as rarely as Gaussian noise passes so many sigma.
+    **calibration
+        ``plate_scale``, ``star_flux`` and the errors that `find_candidates` takes.
+
+    Returns
+    -------
+    astropy.table.QTable
+        One row with the columns of `find_candidates`, and ``upper_limit``, which is a flux. With
+        the star's flux, it also has ``contrast_limit``. The flux of an undetected source may be
+        negative. ``meta["confidence"]`` is the chance that the true flux is under the limit.
+    """
+    reduction, own = behind(maps)
+    place = checked_place(reduction.job, maps.fwhm, x, y)
+    confidence = float(special.ndtr(checks.check_number("sigma", sigma, 0.5, 8)))
+    check_keywords(Calibration.checked, calibration)
+    checked = Calibration.checked(**calibration)
+    if (peak := peak_at(reduction, own, place)) is None:
+        raise ValueError(
+            f"(x, y) = ({x}, {y}) is outside the reduced area: its track was hardly measured."
+        )
+    found = fitted(reduction, [peak])[0] if peak.snr >= LOCATED else []
+    peak = (
+        found[0] if found else judged(reduction, [replace(peak, errors=peak.errors * [1, 0, 0])])[0]
+    )
+    table = _table(reduction.job, [peak], checked)
+    # The ring's few resolution elements leave its noise uncertain, and it varies round the ring.
+    ring = own.noise.elements - 1, own.map.local_scatter.clip(1)
+    freedom, scatter = (sample(each, place, order=1) for each in ring)
+    margin = special.stdtrit(freedom, confidence) * scatter * peak.errors[0]
+    table["upper_limit"] = [max(peak.flux, 0) + margin]
+    if checked.star_flux is not None:
+        table["contrast_limit"] = table["upper_limit"] / checked.star_flux
+    table.meta["confidence"] = confidence
+    return table

@@ -11,6 +11,7 @@ from ...core import checks
 from ...core.resources import serial_blas
 from ...fitting.point_sources import measure_spectrum
 from ...maps.maps import Maps, behind
+from .candidates import checked_place, warn_of_misfits
 
 
 def _star_fluxes(star_flux: Any, alive: np.ndarray) -> np.ndarray:
@@ -45,25 +46,18 @@ def extract_spectrum(maps: Maps, x: Any, y: Any, *, star_flux: Any = None) -> QT
         are NaN for a channel with no data. The errors are correlated, so fit models with
         ``meta["covariance"]``, shape (channels, channels). With `star_flux` it also has
         ``contrast``, ``contrast_error`` and ``meta["contrast_covariance"]``. ``meta["x"]`` and
-        ``meta["y"]`` are the fitted place.
+        ``meta["y"]`` are the fitted place. It also holds ``chi2_reduced``, ``psf_width`` and
+        ``smear_px``, as `find_candidates` describes them.
     """
     if not isinstance(maps, Maps) or behind(maps, False)[0].job.n_channels < 2:
         raise ValueError("maps must be what construct_maps returns for a cube of several channels.")
     reduction = behind(maps, collapsed=False)[0]
     job, (ny, nx) = reduction.job, maps.frame.shape[-2:]
-    x, y = (
-        checks.check_number(name, checks.as_pixels(name, value), 0, size - 1, "px")
-        for name, value, size in (("x", x, nx), ("y", y, ny))
-    )
-    place = complex(x - nx // 2, y - ny // 2)
-    inner, outer = max(job.radius_int, maps.fwhm), min(job.radius_out, job.half)
-    if not inner - maps.fwhm / 2 <= abs(place) <= outer + maps.fwhm / 2:
-        raise ValueError(
-            f"(x, y) = ({x:g}, {y:g}) is {abs(place):.1f} px from the star, outside the reduced "
-            f"{inner:g} to {outer:g} px. Give the pixel's column and row, not its offsets."
-        )
+    place = checked_place(job, maps.fwhm, x, y)
     star = None if star_flux is None else _star_fluxes(star_flux, job.alive)
-    place, fluxes, covariance = measure_spectrum(reduction.scene, place)
+    source, covariance = measure_spectrum(reduction.scene, place)
+    place, fluxes = source.place, source.fluxes
+    warn_of_misfits(job, [(place, source.goodness)])
 
     live, count = np.flatnonzero(job.alive), len(job.alive)
     scale = np.array([reduction.units(np.array(place), index) for index in range(len(fluxes))])
@@ -73,6 +67,8 @@ def extract_spectrum(maps: Maps, x: Any, y: Any, *, star_flux: Any = None) -> QT
         {"channel": np.arange(count), "flux": flux, "flux_error": np.diag(matrix) ** 0.5}
     )
     table.meta |= {"x": nx // 2 + place.real, "y": ny // 2 + place.imag, "covariance": matrix}
+    table.meta["chi2_reduced"] = source.goodness.chi2
+    table.meta |= {"psf_width": source.width, "smear_px": source.smear}
     if star is not None:
         table["contrast"], table["contrast_error"] = flux / star, table["flux_error"] / star
         table.meta["contrast_covariance"] = matrix / star / star[:, None]
