@@ -207,3 +207,40 @@ def test_downloads(weight_file):
     np.testing.assert_array_equal(first.get_weights()[0], cached.get_weights()[0])
     with pytest.raises(OSError, match="Check the network"):
         vc.load_model(url + "net.npz", "1" * 64)
+
+
+@pytest.mark.parametrize("name", ["dense", "sector-small", "sector-tuned", "none"])
+def test_kerass_global_settings_change_no_network(name):
+    config, rng = tensorflow()[1].config, np.random.default_rng(0)
+    plain = vc.load_model(name)
+    inputs = [rng.random((2, *each.shape[1:]), np.float32) for each in plain.inputs]
+    if name == "dense":
+        inputs[0] = inputs[0] @ inputs[0].swapaxes(1, 2)
+    inputs = inputs if len(inputs) > 1 else inputs[0]
+    try:
+        config.set_dtype_policy("mixed_float16")
+        config.set_image_data_format("channels_first")
+        config.set_floatx("float16")
+        found = vc.load_model(name)(inputs)
+    finally:
+        config.set_floatx("float32")
+        config.set_dtype_policy("float32")
+        config.set_image_data_format("channels_last")
+    np.testing.assert_array_equal(found, plain(inputs))
+
+
+@pytest.mark.parametrize("value", [np.nan, 1e30])
+@pytest.mark.parametrize(("method", "name"), [("dense", "dense"), ("sector", "sector-tuned")])
+def test_a_network_that_has_diverged_is_named(method, name, value, empty):
+    model = vc.load_model(name)
+    model.set_weights([*model.get_weights()[:-1], model.get_weights()[-1] + value])
+    with pytest.raises(ValueError, match="model.*not finite"):
+        vc.construct_adi(
+            empty.cube[::4], empty.angles[::4], fwhm=4, method=method, model=model, verbose=False
+        )
+
+
+def test_a_keras_archive_is_refused_by_its_name(tmp_path):
+    vc.load_model("dense").save(tmp_path / "whole.keras")
+    with pytest.raises(ValueError, match="a .keras archive.*save_model"):
+        vc.load_model(tmp_path / "whole.keras")

@@ -24,6 +24,7 @@ SUFFIX = ".weights.h5"
 FORMAT_VERSION = 2
 _RECORD, _COPY = "vip_construct", "vip_construct_arrays"
 _SIGNATURE = b"\x89HDF\r\n\x1a\n"
+_ARCHIVE = b"metadata.json"
 _MAX_BYTES = 2**30  # over 30 times the paper's network
 _MAX_LAYERS = 100  # the deepest U-Net has 39
 _CONVOLUTION, _UPSAMPLING = "conv2d", "conv2d_transpose"
@@ -39,6 +40,17 @@ def is_hdf5(path: Path) -> bool:
     """Told by content, since a download is kept under its checksum and has no suffix."""
     with path.open("rb") as stream:
         return stream.read(len(_SIGNATURE)) == _SIGNATURE
+
+
+def refuse_archive(path: Path) -> None:
+    """Keras's ``model.save`` writes a zip file, whose description of the layers may name code."""
+    with path.open("rb") as stream:
+        if stream.read(len(_ARCHIVE) + 30)[30:] == _ARCHIVE:  # where zip names its first member
+            raise ValueError(
+                f"{path} is a .keras archive of a whole model, which can hold code and is not "
+                "read. Write the model with vip_construct.save_model, or with Keras's "
+                f"save_weights as NAME{SUFFIX}."
+            )
 
 
 def _unet_layers(depth: int) -> list[str]:

@@ -14,7 +14,7 @@ import numpy as np
 from ..files.atomic import PathLike
 from ..files.download import fetch, verify
 from ..files.versioned import read_arrays, write_arrays
-from .keras_file import is_hdf5, is_keras_name, read_keras, write_keras
+from .keras_file import is_hdf5, is_keras_name, read_keras, refuse_archive, write_keras
 
 FORMAT_VERSION = 2  # adds `design`. A file that has none is written as version 1
 
@@ -47,6 +47,13 @@ def describe(model: Any, provenance: dict[str, Any]) -> None:
     object.__setattr__(model, "provenance", provenance)
 
 
+def check_output(output: np.ndarray, given: np.ndarray) -> np.ndarray:
+    """A network's `output`, which is finite for finite input unless its training has diverged."""
+    if not np.isfinite(output).all() and np.isfinite(given).all():
+        raise ValueError("model's output is not finite: its weights have diverged. Train it again.")
+    return output
+
+
 def write_weights(path: PathLike, weights: Weights, own: Any = None) -> None:
     """Write a weight file: Keras's if it is named so, and otherwise ours, in half precision.
 
@@ -56,8 +63,6 @@ def write_weights(path: PathLike, weights: Weights, own: Any = None) -> None:
     if weights.design:
         header["design"] = weights.design
     if is_keras_name(path):
-        if not all(np.isfinite(array).all() for array in weights.arrays):
-            raise ValueError("model has weights that are not finite. Train it again.")
         write_keras(path, weights.kind, weights.arrays, header, own)
         return
     if not all(np.all(np.abs(array) <= np.finfo(np.float16).max) for array in weights.arrays):
@@ -95,6 +100,7 @@ def read_weights(source: PathLike, checksum: str | None = None) -> Weights:
 
 @functools.lru_cache(maxsize=4)
 def _read_file(path: Path, _revision: tuple[int, ...]) -> Weights:
+    refuse_archive(path)
     if is_hdf5(path):
         header, arrays = read_keras(path)
         header["kind"] = "sector" if header.get("design") else ""

@@ -71,9 +71,8 @@ def to_keras(weights: Weights, **options: Any) -> Any:
     """A new Keras model that holds `weights`. The `options` are for the package's own designs."""
     if weights.is_empty:
         _, keras = tensorflow()
-        model = keras.Sequential(
-            [keras.Input((SIDE, SIDE, 1)), keras.layers.Identity()], name="none"
-        )
+        square = keras.Input((SIDE, SIDE, 1), dtype="float32")
+        model = keras.Sequential([square, keras.layers.Identity(dtype="float32")], name="none")
     elif weights.design:
         _refuse(options)
         model = check_network(built(weights.design))
@@ -93,6 +92,7 @@ def check_network(model: Any) -> Any:
             f"model must map squares {square} to squares, got {model.input_shape[1:]} "
             f"to {model.output_shape[1:]}."
         )
+    as_weights(model)  # which must be finite
     return model
 
 
@@ -120,7 +120,10 @@ def as_weights(model: Any) -> Weights:
     if not is_keras(model):
         return _read(model)
     kind = next((name for name in NAMES if method_named(name).n_inputs == len(model.inputs)), "")
-    return Weights(kind, tuple(model.get_weights()), getattr(model, "provenance", {}))
+    arrays = tuple(model.get_weights())
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ValueError("model has weights that are not finite. Train it again.")
+    return Weights(kind, arrays, getattr(model, "provenance", {}))
 
 
 def weights_for(method: str, model: Any) -> Weights:

@@ -15,6 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from ...learning.runtime import tensorflow
+from ...learning.weights import check_output
 from .covariance import JITTER, Statistics
 from .kernels import orders
 
@@ -78,7 +79,9 @@ def precision(
     weights: Sequence[np.ndarray], measured: np.ndarray, description: np.ndarray, white: float = 0.0
 ) -> np.ndarray:
     """The inverse of the network's covariance, (zones, modes, modes), without TensorFlow."""
-    covariance = _covariance(np, _inverses, weights, measured, description)
+    with np.errstate(over="ignore", invalid="ignore"):
+        covariance = _covariance(np, _inverses, weights, measured, description)
+    check_output(covariance, measured)
     return _inverses(covariance + white * np.eye(covariance.shape[-1], dtype=np.float32))
 
 
@@ -148,11 +151,12 @@ def build_dense(width: int = 96, patterns: int = 128, *, seed: int = 0) -> Any:
     _, keras = tensorflow()
     modes, rng = len(orders()), np.random.default_rng(seed)
     inputs = [
-        keras.Input((modes, modes), name="covariance"),
-        keras.Input((N_DESCRIPTORS,), name="description"),
-        keras.Input((modes,), name="template"),
+        keras.Input((modes, modes), name="covariance", dtype="float32"),
+        keras.Input((N_DESCRIPTORS,), name="description", dtype="float32"),
+        keras.Input((modes,), name="template", dtype="float32"),
     ]
-    model = keras.Model(inputs, _layer_class()(width, patterns)(inputs), name="dense")
+    layer = _layer_class()(width, patterns, dtype="float32")  # whatever Keras's global policy is
+    model = keras.Model(inputs, layer(inputs), name="dense")
     gains = (1, 0, 1, 0, 0.1, 0, 1)
     model.set_weights(
         [

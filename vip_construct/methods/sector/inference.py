@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ...learning.runtime import tensorflow
-from ...learning.weights import Weights
+from ...learning.weights import Weights, check_output
 from ..models import to_keras
 from .predict import Predictor
 
@@ -24,4 +24,6 @@ def predictor(model: Any) -> Predictor:
         return lambda batch: batch
     tensorflow()  # refuses in a forked child, where even a model built earlier would hang
     network = _in_keras(model) if isinstance(model, Weights) else model
-    return lambda batch: np.asarray(network.predict_on_batch(batch), np.float32)
+    return lambda batch: check_output(
+        np.asarray(network.predict_on_batch(batch), np.float32), batch
+    )

@@ -50,32 +50,29 @@ def build_unet(width: int = 32, depth: int = 4, *, seed: int = 0, bfloat16: bool
         raise ValueError(f"width must be at least 1 and depth 1 to 5, got {width} and {depth}.")
     _, keras = tensorflow()
     layers, seeds = keras.layers, itertools.count(1000 * seed)
+    # Both are spelt out, since Keras's defaults are global settings that a user may have changed.
     dtype = "mixed_bfloat16" if bfloat16 else "float32"
+    form = {"data_format": "channels_last", "dtype": dtype}
 
-    def start() -> Any:
-        return keras.initializers.GlorotUniform(next(seeds))
+    def convolution(kind: Any, *sizes: int, **options: Any) -> Any:
+        start = keras.initializers.GlorotUniform(next(seeds))
+        return kind(*sizes, kernel_initializer=start, **form | options)
 
     def block(features: Any, filters: int) -> Any:
         for _ in range(2):
-            features = layers.Conv2D(
-                filters,
-                3,
-                padding="same",
-                activation="relu",
-                kernel_initializer=start(),
-                dtype=dtype,
-            )(features)
+            layer = convolution(layers.Conv2D, filters, 3, padding="same", activation="relu")
+            features = layer(features)
         return features
 
-    masked = features = keras.Input((SIDE, SIDE, 1))
+    masked = features = keras.Input((SIDE, SIDE, 1), dtype="float32")
     skips = []
     for level in range(depth):
         skips.append(block(features, width * 2**level))
-        features = layers.MaxPool2D(dtype=dtype)(skips[-1])
+        features = layers.MaxPool2D(**form)(skips[-1])
     features = block(features, width * 2**depth)
     for level in reversed(range(depth)):
         filters = width * 2**level
-        up = layers.Conv2DTranspose(filters, 2, 2, kernel_initializer=start(), dtype=dtype)
+        up = convolution(layers.Conv2DTranspose, filters, 2, 2)
         features = block(layers.Concatenate(dtype=dtype)([up(features), skips[level]]), filters)
-    output = layers.Conv2D(1, 1, activation="sigmoid", kernel_initializer=start(), dtype="float32")
+    output = convolution(layers.Conv2D, 1, 1, activation="sigmoid", dtype="float32")
     return keras.Model(masked, output(features), name="sector")
