@@ -24,7 +24,7 @@ from vip_construct.inputs import quick_look
 from vip_construct.inputs.fwhm import speckle_fwhm
 from vip_construct.inputs.point_source import scaled_star_flux
 from vip_construct.inputs.speckle_size import Width
-from vip_construct.inputs.star_position import check_reference_centering
+from vip_construct.inputs.star_position import check_centering, check_reference_centering
 
 from ..conftest import _real
 from ..helpers import vip_fwhm
@@ -463,3 +463,13 @@ def test_each_thread_notes_its_own_warnings():
 
     with pytest.warns(ConstructWarning), ThreadPoolExecutor(3) as pool:
         assert list(pool.map(reduce, ["a", "b", "repeat"])) == [["a"], ["b"], []]
+
+
+@pytest.mark.parametrize("name", ["betapic", "hip15039", "alphaoph"])
+@pytest.mark.parametrize("which", [np.s_[::3], np.s_[-6:]])
+def test_some_frames_are_far_off(name, which):
+    sequence = sample(name)
+    cube = sequence.cube[:18].copy()
+    cube[which] = np.roll(cube[which], 6, axis=-1)
+    with pytest.warns(ConstructWarning, match=r"moves between.* (5\.[7-9]|6\.[0-3]) px"):
+        check_centering(quick_look.QuickLook(cube, np.arange(18)), sequence.fwhm)

@@ -42,11 +42,17 @@ def _most_symmetric(
     near = match[row - 1 : row + 2, column - 1 : column + 2]
     if near.shape != (3, 3) or not near.all():  # on the edge of what was tried, it is no peak
         return pattern.shape[1] // 2, pattern.shape[0] // 2, 0.0
+    peak = (complex(column, row) + _summit(near)) / 2
+    return peak.real, peak.imag, float(near[1, 1])
+
+
+def _summit(near: np.ndarray) -> complex:
+    """dx + i dy from the middle of a peak's 3 x 3 pixels to its top."""
     dx, dy = (
         (after - before) / (4 * best - 2 * (before + after) + 1e-12)
         for before, best, after in (near[1], near[:, 1])
     )
-    return float(column + dx) / 2, float(row + dy) / 2, float(near[1, 1])
+    return complex(dx, dy)
 
 
 def _smoothed(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray, int]:
@@ -56,6 +62,20 @@ def _smoothed(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray, i
     smooth = cv2.GaussianBlur(cv2.medianBlur(filled.astype(np.float32), 3), (0, 0), fwhm / 5)
     step = max(1, int(fwhm / _SAMPLES))
     return smooth[::step, ::step], known[::step, ::step], step
+
+
+def _halo(image: np.ndarray, fwhm: float) -> tuple[np.ndarray, np.ndarray, int]:
+    """As `_smoothed`, with the light ranked above the sky. It is all 0 if there is none."""
+    smooth, known, step = _smoothed(image, fwhm)
+    if not known.any():
+        return np.zeros_like(smooth), known, step
+    # Each pixel counts by the area that outshines it, so that no companion outweighs the halo.
+    light = np.sort(smooth[known])
+    noise = robust_sigma((image[::step, ::step] - smooth)[known])
+    sky = light[len(light) // 4] + noise
+    brighter = len(light) - np.searchsorted(light, np.maximum(smooth, sky))
+    pattern = np.log(brighter + _BRIGHTEST * (fwhm / step) ** 2)
+    return (pattern.max() - pattern).astype(np.float32) * (light[-1] >= sky + noise), known, step
 
 
 def symmetry_center(image: np.ndarray, fwhm: float) -> tuple[float, float, float]:
@@ -68,19 +88,26 @@ def symmetry_center(image: np.ndarray, fwhm: float) -> tuple[float, float, float
     symmetry : float
         The correlation there: near 1 for a star's halo, near 0 for noise.
     """
-    smooth, known, step = _smoothed(image, fwhm)
-    if not known.any():
+    pattern, known, step = _halo(image, fwhm)
+    if not pattern.any():
         return image.shape[1] // 2, image.shape[0] // 2, 0.0
-    # Each pixel counts by the area that outshines it, so that no companion outweighs the halo.
-    light = np.sort(smooth[known])
-    noise = robust_sigma((image[::step, ::step] - smooth)[known])
-    sky = light[len(light) // 4] + noise
-    if light[-1] < sky + noise:
-        return image.shape[1] // 2, image.shape[0] // 2, 0.0
-    brighter = len(light) - np.searchsorted(light, np.maximum(smooth, sky))
-    pattern = np.log(brighter + _BRIGHTEST * (fwhm / step) ** 2)
-    x, y, symmetry = _most_symmetric(pattern.max() - pattern, known, 0.2)
+    x, y, symmetry = _most_symmetric(pattern, known, 0.2)
     return step * x, step * y, symmetry
+
+
+def frame_shifts(frames: np.ndarray, fwhm: float) -> np.ndarray:
+    """dx + i dy of each frame's light from where it usually is; 0 if it is unlike the others'."""
+    patterns, _, steps = zip(*(_halo(frame, fwhm) for frame in frames), strict=True)
+    reach = max(min(patterns[0].shape) // 4, 1)
+    middle, shifts = patterns[len(frames) // 2][reach:-reach, reach:-reach], {}
+    for index, pattern in enumerate(patterns if middle.size else ()):
+        match = np.pad(cv2.matchTemplate(pattern, middle, cv2.TM_CCOEFF_NORMED), 1, "reflect")
+        row, column = divmod(int(np.argmax(match[1:-1, 1:-1])), match.shape[1] - 2)
+        if (near := match[row : row + 3, column : column + 3])[1, 1] > HALO_SYMMETRY:
+            shifts[index] = steps[0] * (complex(column, row) + _summit(near))
+    found, places = np.zeros(len(frames), complex), np.array([*shifts.values()] or [0j])
+    found[list(shifts)] = places - complex(np.median(places.real), np.median(places.imag))
+    return found
 
 
 def core_center(image: np.ndarray, fwhm: float, x: float, y: float) -> tuple[float, float, float]:

@@ -6,6 +6,7 @@ from collections.abc import Callable
 from typing import Literal
 
 import numpy as np
+from scipy import ndimage
 
 from ..core.bad_pixels import median_frame
 from ..core.centering import (
@@ -14,6 +15,7 @@ from ..core.centering import (
     HALO_SYMMETRY,
     brightest_patch,
     core_center,
+    frame_shifts,
     room_about,
     symmetry_center,
 )
@@ -23,6 +25,8 @@ from .quick_look import QuickLook, frame_sample, is_cramped, spread_over, window
 _MATTERS = 0.25  # FWHM: a star this far off costs a planet about 15% of its flux
 _PLAINLY = 0.5  # FWHM: references are often dithered by less on purpose
 _N_FIRST = 5  # frames: with the star in place in so many, the time for the rest is saved
+_N_COMPARED = 48  # frames that are searched for a star that has moved
+_MOST_LOST = 0.05  # of a planet's flux, as when a third of the frames are off by what `_MATTERS`
 _CORE_SYMMETRY = 0.65  # the least that a core has (test_a_star_off_centre_is_located)
 _GAP = 0.4  # FWHM between two centres that agree (test_a_vortex_that_leaks_does_not_move)
 # Starlight reaches so much further above its median than below, where noise does not
@@ -87,6 +91,35 @@ def _frame_offsets(frames: np.ndarray, fwhm: float) -> np.ndarray:
     return np.array(found)
 
 
+def _wandering(quick: QuickLook, fwhm: float) -> np.ndarray:
+    """How far, in FWHM, the star is from its usual place in a sample of frames; 0 if not far.
+
+    A bright companion drags a frame's light along, so the star's own symmetry has to agree.
+    """
+    frames = frame_sample(quick.cube, spread_over(quick.order, _N_COMPARED), int(HALO * fwhm))
+    shifts = frame_shifts(frames, fwhm)
+    strays, order = np.abs(shifts) / fwhm, np.argsort(np.abs(shifts))
+    if not len(suspects := order[strays[order] > _MATTERS]):
+        return np.zeros(len(frames))
+    usual = _star_offset(frames[order[0]], fwhm, single=True) or 0
+
+    def confirmed(index: int) -> float:
+        frame, stray = frames[index], float(strays[index])
+        if _is_masked(frame, fwhm):  # the halo alone is left, which sways by less than a FWHM
+            return stray * (stray > 1)
+        # A star that is far off is sought there, since its ring can pass for a core at the centre.
+        step = np.round(shifts[index]) * (stray > 1)
+        frame = ndimage.shift(frame, (-step.imag, -step.real), order=0, cval=np.nan)
+        place = _star_offset(frame, fwhm, single=True)
+        if place is None or abs(place + step - usual - shifts[index]) > fwhm:
+            return 0.0
+        return float(abs(place + step - usual)) / fwhm
+
+    found = [confirmed(index) for index in spread_over(suspects)]
+    strays[suspects] = np.resize(found, len(suspects))
+    return strays * (strays > _MATTERS)
+
+
 def _distant_offset(quick: QuickLook, fwhm: float) -> complex | None:
     """`_star_offset` of a star that is wherever the whole frame is brightest."""
     (ny, nx), step = quick.cube.shape[1:], round(fwhm / 2)
@@ -111,19 +144,16 @@ def check_centering(quick: QuickLook, fwhm: float) -> Literal["centred", "moving
     """Warn if the star wanders or is off the centre."""
     shows = _shows_star(quick.frames)
     offset = _star_offset(quick.image, fwhm) if shows else None
-    places = _frame_offsets(quick.frames, fwhm) if shows else np.array([])
-    if 2 * len(places) >= len(quick.frames):  # fewer may be chance fits (test_any_sampling)
-        strays = np.abs(places - complex(np.median(places.real), np.median(places.imag)))
-        if np.quantile(strays, 0.7) > _MATTERS * fwhm:  # so that one false fit is not enough
-            wander = np.sqrt(np.mean(strays**2))
-            warn(
-                f"The star moves between the frames of cube, by {wander:.1f} px RMS "
-                f"({wander / fwhm:.1f} FWHM), as with dithers or jitter. Register the frames "
-                "first, or planets will be smeared and lose flux. (A close binary can look the "
-                "same.)"
-            )
-            return "moving"
-    if offset is None and not len(places):
+    strays = _wandering(quick, fwhm) if shows else np.zeros(1)
+    if 1 - np.mean(0.5 ** (4 * strays**2)) > _MOST_LOST:
+        warn(
+            f"The star moves between the frames of cube, as with dithers or jitter: in "
+            f"{np.mean(strays > 0):.0%} of them it is {fwhm * np.median(strays[strays > 0]):.1f} "
+            "px or so from its usual place. Register the frames first, or planets will be smeared "
+            "and lose flux. (A close binary can look the same.)"
+        )
+        return "moving"
+    if offset is None and not (shows and len(_frame_offsets(quick.frames, fwhm))):
         offset = _distant_offset(quick, fwhm)
     if offset is not None and abs(offset) > _MATTERS * fwhm:
         warn(
