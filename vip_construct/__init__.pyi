@@ -57,6 +57,7 @@ from .workflows.instruments import ifs_files as ifs_files
 from .workflows.instruments import jwst_files as jwst_files
 from .workflows.instruments import nirc2_files as nirc2_files
 from .workflows.loading import load_sequence as load_sequence
+from .workflows.physical import add_masses as add_masses
 from .workflows.reduce import reduce_files as reduce_files
 from .workflows.reduction import Reduction as Reduction
 from .workflows.survey import run_survey as run_survey

@@ -98,7 +98,7 @@ def test_gpi_agrees_with_pyklip(tmp_path):
     ]
     prepared = prepare(tmp_path)
     sequence = prepared.sequence
-    assert sequence.angles == pytest.approx([103.5, 122.5])
+    assert sequence.angles == pytest.approx([103.67, 122.5])
     assert (prepared.log[1].x, prepared.log[1].y) == pytest.approx((49.98, 50.74), abs=0.01)
     assert (sequence.plate_scale, sequence.date) == (GPIData.lenslet_scale, "2015-01-31T03:04:05.6")
     assert_agrees(sequence, GPIData(paths, recalc_centers=False, quiet=True))
@@ -205,7 +205,7 @@ def test_a_mixed_folder_says_what_settles_it(tmp_path):
         prepare(tmp_path)
     assert prepare(tmp_path, target="hd3").sequence.name == "HD 3"
     write_gpi(tmp_path / "S20150131S0001_spdc_distorcorr.fits", 0.0)
-    with pytest.raises(ValueError, match="are one exposure"):
+    with pytest.raises(ValueError, match="two calibrations of one exposure"):
         prepare(tmp_path, target="HD 1")
     write_sphere(tmp_path / "both/ifs", True)
     write_sphere(tmp_path / "both/irdis", True, DUAL_BAND)
@@ -227,6 +227,77 @@ def test_true_north_is_added_where_vlt_sphere_left_it_out(tmp_path):
     (tmp_path / "science_frames.csv").write_text("PARANG,PUPIL OFFSET,DEROT ANGLE\n-15.51,35.51,20")
     with pytest.warns(vc.ConstructWarning, match="lack true north"):
         assert prepare(tmp_path).sequence.angles == pytest.approx([18.25, 33.25, 48.25])
+
+
+@pytest.mark.parametrize(("waves", "angle"), [(DUAL_BAND, 28.25), (SPHERE_WAVES, -72.23)])
+def test_a_stabilised_field_has_one_angle(tmp_path, waves, angle):
+    write_sphere(tmp_path, waves=waves)
+    table = tmp_path / "science_frames.csv"
+    table.write_text("INS4 DROT2 MODE,INS4 DROT2 POSANG\nSKY,30")
+    with pytest.warns(vc.ConstructWarning, match="stabilised"):
+        assert prepare(tmp_path).sequence.angles == pytest.approx([angle] * 3)
+    table.write_text("INS4 DROT2 MODE,INS4 DROT2 POSANG\nSTAT,30")
+    with pytest.raises(ValueError, match="derotator.*STAT"):
+        prepare(tmp_path)
+    table.write_text("MJD\n59000.1\n59000.2\n59003.1")
+    with pytest.raises(ValueError, match="more than one night"):
+        prepare(tmp_path)
+
+
+def test_north_follows_the_date_or_the_user(tmp_path):
+    write_gpi(tmp_path / "a.fits", 66.5, **{"MJD-OBS": 58440.1})
+    assert prepare(tmp_path, size=21).sequence.angles == pytest.approx([0.45])
+    write_gpi(tmp_path / "a_northup.fits", 66.5, ROTANG=1.0, **{"MJD-OBS": 58440.1})
+    with pytest.warns(vc.ConstructWarning, match="north up already.*left out: a_northup"):
+        assert prepare(tmp_path, north_offset=0.1).sequence.angles == pytest.approx([0.1])
+    (other := tmp_path / "charis").mkdir()
+    write_charis(other / "a.fits", 10.0)
+    prepared = prepare(other, north_offset=115.2)
+    assert (prepared.north_offset, *prepared.sequence.angles) == pytest.approx((115.2, 125.2))
+    with pytest.raises(ValueError, match="between 108.5 and 118.5.*replaces CHARIS's"):
+        prepare(other, north_offset=1.7)
+    write_sphere(other := tmp_path / "sphere")
+    assert prepare(other, north_offset=-1.8).sequence.angles[0] == pytest.approx(19.95)
+
+
+@pytest.mark.parametrize(
+    ("angle", "day", "message"),
+    [
+        (0.0, 58400.4, "two calibrations of one exposure"),
+        (5.0, 59130.4, "730 days.*2018-10-09.*2020-10-08"),
+    ],
+)
+def test_files_that_do_not_belong_together(tmp_path, angle, day, message):
+    write_charis(tmp_path / "n0001reg.fits", 0.0)
+    write_charis(tmp_path / "n0001reg_cal.fits", angle, MJD=day)
+    with pytest.raises(ValueError, match=message):
+        prepare(tmp_path)
+
+
+def test_spheres_cubes_from_chariss_pipeline_are_not_chariss(tmp_path):
+    write_charis(tmp_path / "a.fits", 0.0, **{"HIERARCH SEQ ARM": "IFS"})
+    with pytest.raises(ValueError, match="holds SPHERE cubes"):
+        prepare(tmp_path)
+
+
+def test_spheres_psfs_are_registered_in_a_broad_band_and_one_exposure_may_be_3d(tmp_path):
+    waves = np.array([1.625, 1.625])
+    cube, psf, *_ = write_sphere(tmp_path, waves=waves, angles=[20.0])
+    fits.writeto(cube, fits.getdata(cube)[:, 0], overwrite=True)
+    stars = [[point(32, place, 1.625) for place in (14.7 + 18.2j, 16 + 16j)]] * 2
+    fits.writeto(psf, np.array(stars), overwrite=True)
+    sequence = prepare(tmp_path).sequence
+    assert sequence.cube.shape == (2, 1, 60, 60)
+    assert_true_star(sequence, waves, 0.02)
+
+
+def test_a_channel_whose_star_is_lost_in_noise_is_left_out(tmp_path):
+    psf = write_sphere(tmp_path)[1]
+    stars = fits.getdata(psf)
+    noise = np.random.default_rng(0).normal(0, 0.003 * stars.max(), stars.shape)
+    fits.writeto(psf, stars * np.c_[[1, 1, 1e-3, 1, 1]][..., None, None] + noise, overwrite=True)
+    with pytest.warns(vc.ConstructWarning, match="show no star.*1.140"):
+        assert_true_star(prepare(tmp_path).sequence, np.delete(SPHERE_WAVES, 2))
 
 
 def test_a_sorted_cube_takes_the_sorted_angles(tmp_path):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
-from scipy import ndimage
+from scipy import ndimage, special
 
 import vip_construct as vc
 from vip_construct.cli import main
@@ -16,6 +16,8 @@ from vip_construct.core.geometry import central, radii
 from vip_construct.core.psf import locate
 from vip_construct.instruments.jwst.headers import Exposure
 from vip_construct.instruments.jwst.integrations import read_integrations
+from vip_construct.workflows.loading import load_for_reduction
+from vip_construct.workflows.report import limit_caveats
 
 from .calints import DEC, MIRI, NIRCAM, NOISE, RA, glow, source, write, write_reference
 
@@ -422,3 +424,23 @@ def test_au_mic_shows_its_disk_at_the_known_position_angle(data_folder):
     assert angles[ndimage.map_coordinates(sky, where).mean(0).argmax()] == pytest.approx(
         128.5, abs=1
     )
+
+
+def test_a_round_masks_transmission_is_written_and_used(tmp_path):
+    (raw := tmp_path / "raw").mkdir()
+    write(raw / "roll1_calints.fits")
+    write_reference(raw / "ref_calints.fits")
+    scale = vc.jwst_files(raw, out := tmp_path / "out", size=41, verbose=False).sequence.plate_scale
+    curve = np.loadtxt(out / "transmission.csv", delimiter=",", skiprows=1).T
+    arcsec = np.array([0.3, 0.6, 1.5])
+    truth = (1 - (2 * special.j1(3.2928 * arcsec) / (3.2928 * arcsec)) ** 2) ** 2
+    assert np.interp(arcsec / scale, *curve) == pytest.approx(truth, abs=1e-3)
+    assert curve[1, [0, -1]] == pytest.approx([0, 1])
+    files = {"cube_ref": out / "reference.fits", "scale_list": None, "spectrum": None}
+    paths = out / "cube.fits", out / "angles.fits"
+    sequence, data = load_for_reduction(*paths, transmission=None, **files)
+    np.testing.assert_allclose(data["transmission"], curve)
+    assert "are corrected" in " ".join(limit_caveats(sequence, "", data["transmission"]))
+    (out / "transmission.csv").unlink()
+    assert load_for_reduction(*paths, transmission=None, **files)[1]["transmission"] is None
+    assert Exposure(raw, {"CORONMSK": "MASKALWB"}).transmission is None

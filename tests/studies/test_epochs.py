@@ -4,8 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from astropy.table import Table
+from astropy.time import Time
+from scipy import optimize
 
-from vip_construct.plots.epochs import plot_epochs
+from vip_construct.plots import plot_epochs
 from vip_construct.studies.physical.epochs import Motion, match_sources
 
 from ..helpers import background_track
@@ -54,7 +57,8 @@ def test_sources_are_matched_and_told_apart():
     assert [source.verdict for source in sources] == 2 * ["comoving"] + 2 * ["background"]
     for source, path in zip(sources, [paths[2], paths[3][::2], *paths[:2]], strict=True):
         np.testing.assert_allclose([each.offset for each in source.sightings], path, atol=1e-6)
-    drawn = plot_epochs(sources, STAR).axes[6].lines[0].get_xydata()
+    tables = {Time(time, format="mjd").isot: Table(rows) for time, rows in epochs.items()}
+    drawn = plot_epochs(tables, **vars(STAR)).axes[6].lines[0].get_xydata()
     np.testing.assert_allclose(drawn[[0, -1]], paths[0][::2], atol=0.05)
 
 
@@ -91,3 +95,30 @@ def test_random_orbits_and_field_stars_get_no_wrong_verdict():
         assert len(verdicts) == 100 and verdicts.count(right) > 90
         assert set(verdicts) <= {right, "undecided"}
     assert np.mean([source.chi2_background for source in stars]) == pytest.approx(4, abs=0.7)
+
+
+@pytest.mark.parametrize(
+    ("eccentricity", "tilt", "count", "misstated"),
+    [(0, 50, 5, 1), (0.1, 89, 5, 1), (0.6, 30, 8, 1), (0.1, 89, 30, 1.8)],
+)
+def test_a_planet_through_much_of_its_orbit_is_comoving(eccentricity, tilt, count, misstated):
+    """At 10 au from a star like beta Pic, for 14 of its 24 years."""
+    star, years = Motion(86.82, -51.07, 4.65, 83.1, 51.44), np.linspace(-6, 8, count)
+    mean = 2 * np.pi * years * np.sqrt(1.8 / 10**3)
+    anomaly = optimize.newton(lambda x: x - eccentricity * np.sin(x) - mean, mean)
+    across = np.sqrt(1 - eccentricity**2) * np.sin(anomaly) * np.cos(np.deg2rad(tilt))
+    path = 10 * star.parallax * np.c_[across, np.cos(anomaly) - eccentricity]
+    path += np.random.default_rng(0).normal(0, 3 * misstated, path.shape)
+    (source,) = matched([path], 56000 + 365.25 * years, star)
+    assert (source.verdict, len(source.sightings)) == ("comoving", count)
+    assert source.log10_odds > 10
+
+
+def test_the_odds_are_the_ratio_of_the_likelihoods():
+    """Over a year, a far companion's orbit and a field star's own motion are straight lines."""
+    times, motion = TIMES[0] + np.array([0, 365.25]), replace(STAR, pm_ra=10, pm_dec=0)
+    (source,) = matched([np.array([[4000.0, 0]] * 2)], times, motion)
+    speed = 20 * 2 * np.pi * np.sqrt(2 / 200)  # mas/yr, at 200 au
+    bound, distant = 2 * 3**2 + speed**2 / 2, 2 * 3**2 + 3**2
+    odds = distant / bound * np.exp(10**2 / distant / 2)
+    assert source.log10_odds == pytest.approx(np.log10(odds), abs=0.01)

@@ -2,9 +2,11 @@
 
 import numpy as np
 import pytest
-from astropy.table import Table
+from astropy import units
+from astropy.table import QTable, Table
 from scipy import optimize, special
 
+import vip_construct as vc
 from vip_construct.core.encircled_energy import encircled_energy
 from vip_construct.files.tables.isochrones import read_isochrones
 from vip_construct.studies.physical.masses import Completeness, Isochrone
@@ -88,6 +90,85 @@ def test_isochrones_and_tracks_need_no_common_grid(grid, tmp_path):
     for age in (5, 200):
         with pytest.raises(ValueError, match="not extrapolated"):
             Isochrone.at(table, age)
+
+
+@pytest.mark.parametrize(
+    ("name", "age", "known", "mass"),
+    [
+        ("BHAC15_iso.2mass.txt[Mk]", 1, 5.95, 52.4),
+        ("model.AMES-Cond-2000.M-0.0.NaCo.Vega.txt[L']", 1, 9.569, 3.14),
+        ("BEX_evol_mags_-2_MH_0.00.dat[NACOLp]", 1, 21.99, 10 / 317.83),
+    ],
+)
+def test_models_as_they_are_distributed(name, age, known, mass, data_folder):
+    isochrone = Isochrone.at(read_isochrones(data_folder / "isochrones" / name), age)
+    assert isochrone.mass(known) == pytest.approx(mass, rel=0.005)
+
+
+def test_blocks_between_comments_and_with_names_that_run_on(tmp_path):
+    lines = ["! Models of", "2015"]
+    for age, mass in GRID:
+        lines += [f"!  t (Gyr) = {age / 1e3}", "!---", "! M/MsTeff(K)g G"] * (mass == 1)
+        lines.append(f"{mass / 1047.57} 900. 4.0 {magnitude(age, mass)}")
+    (path := tmp_path / "model").write_text("\n".join(lines))
+    assert Isochrone.at(read_isochrones(f"{path}[G]"), 25).mass(magnitude(25, 7)) == pytest.approx(
+        7, rel=1e-3
+    )
+    path.write_text("\n".join([*lines, "0.1 900 4"]))
+    with pytest.raises(ValueError, match="Line 24.*heading of its block"):
+        read_isochrones(f"{path}[G]")
+
+
+def test_a_folder_with_a_file_for_each_mass(tmp_path):
+    (tmp_path / "README").write_text("Please cite us.")
+    for mass in (1, 3, 10):
+        rows = [[mass / 1047.57, a / 1e3, 900, magnitude(a, mass)] for a in (5 + mass, 40, 100)]
+        path = tmp_path / f"{mass / 1e3}_ATMO_CEQ_vega.txt"
+        np.savetxt(path, rows, header="Mass Age Teff MKO_Lp\nM/Msun Gyr K mag")
+    isochrone = Isochrone.at(read_isochrones(f"{tmp_path}[MKO_Lp]"), 25)
+    assert isochrone.mass(magnitude(25, 7)) == pytest.approx(7, rel=1e-3)
+    with pytest.raises(ValueError, match="one mass.*give the folder"):
+        read_isochrones(f"{path}[MKO_Lp]")
+
+
+@pytest.mark.parametrize(
+    ("rows", "age"),
+    [
+        ('500,1,20.5\n"1,200",2,19.5', 1200),
+        ("0,5;1;20,5\n1,200;2;19,5", 1.2),
+        ("1;1;20,125\n1,200;2;19,125", 1.2),
+        ("500\t1\t20.5\n1,200\t2\t19.5", None),
+        ("500;1;20,5\n1.200;2;19,5", None),
+    ],
+)
+def test_an_age_that_may_hold_thousands_is_right_or_asked_about(rows, age, tmp_path):
+    separator = next(mark for mark in ";\t," if mark in rows)
+    (path := tmp_path / "model.csv").write_text(separator.join(["age_myr", "mjup", f"K\n{rows}"]))
+    if age:
+        assert read_isochrones(path)[0, -1] == pytest.approx(age)
+    else:
+        with pytest.raises(ValueError, match="line 3.*ambiguous.*Write 1200"):
+            read_isochrones(path)
+
+
+def test_add_masses_and_the_completeness_of_its_table(tmp_path):
+    model = write(tmp_path / "model.csv", "age_myr,mass_mjup,magnitude")
+    star = {"distance": 0.1 * units.kpc, "age": 10, "star_mag": 8}  # 3 at 10 pc
+    contrasts = magnitude(10, np.array([10, 3, 0.1])) - 3
+    curve = QTable({"separation_arcsec": [100, 200, 400] * units.mas, "delta_mag": contrasts})
+    curve["delta_mag_95"] = contrasts - 0.6
+    table = vc.add_masses(curve, model, **star)
+    np.testing.assert_allclose(table["mass_mjup"].to_value("M_jup"), [10, 3, np.nan])
+    np.testing.assert_allclose(table["mass_mjup_95"].value[:2], np.array([10, 3]) * 10**0.1)
+    np.testing.assert_allclose(table["separation_au"].to_value("au"), [10, 20, 40])
+    assert "not extrapolated" in table.meta["caveats"][0] and len(curve.colnames) == 3
+    assert vc.plots.plot_completeness(table).axes[0].get_ylim() == pytest.approx((1, 30))
+    read = Table.read(["x,delta_mag", "1,8", "2,"], format="csv")
+    np.testing.assert_allclose(vc.add_masses(read, model, **star)["mass_mjup"].value, [10, np.nan])
+    with pytest.raises(ValueError, match="delta_mag.*star_flux"):
+        vc.add_masses(read[["x"]], model, **star)
+    with pytest.raises(ValueError, match="add_masses"):
+        vc.plots.plot_completeness(curve)
 
 
 def test_a_limit_is_the_greatest_mass_that_could_be_missed():

@@ -7,14 +7,17 @@ import pytest
 from astropy import units
 from astropy.io import fits
 from astropy.table import Table
+from scipy import ndimage
 
 import vip_construct as vc
 from vip_construct.adi import checked_job
+from vip_construct.core.checks import already_warned
 from vip_construct.core.geometry import radii
 from vip_construct.core.psf import airy, gaussian, source_cube
 from vip_construct.files.arrays import write_fits
 from vip_construct.files.cards import sequence_cards
 from vip_construct.files.wavelengths import read_wavelengths
+from vip_construct.workflows.loading import with_matching_star
 
 CUBE = np.random.default_rng(0).random((4, 31, 31)).astype(np.float32)
 ANGLES = np.array([0.0, 10, 20, 30])
@@ -153,7 +156,7 @@ def test_a_saturated_psf_gives_no_fwhm(load):
 def test_each_channel_keeps_its_psf_its_aperture_and_the_stars_flux(fwhm, load):
     made = vc.simulate_sequence(3, n_frames=4, size=61, fwhm=4, wavelengths=(1, 1.3, 1.6))
     stars = made.psf * np.array([2e3, 9e3, 5e3])[:, None, None]
-    loaded = load(made.cube, psf=stars[:, None], fwhm=fwhm, exposure_ratio=10)
+    loaded = load(made.cube / 100, psf=stars[:, None], fwhm=fwhm, exposure_ratio=10)
     np.testing.assert_allclose(loaded.star_spectrum[:, None, None] * loaded.psf, 10 * stars, 1e-6)
     assert loaded.star_flux == pytest.approx(loaded.star_spectrum.mean())
     for scales in (None, [1.6, 1.23, 1]):
@@ -243,3 +246,61 @@ def test_a_thermal_glow_is_not_the_star(coronagraph, power, load):
         load(cube + 0.1 * cube.max() * glow, center="auto", fwhm=5)
     found = re.search(r"= \((.*?), (.*?)\)", str(caught[0].message)).groups()
     assert np.array(found, float) == pytest.approx([90, 120], abs=1)
+
+
+STARS = np.array([1.0, 2, 3, 6])[:, None, None] * PSF
+
+
+def test_exposures_of_a_psf_are_registered(load):
+    stack = [ndimage.shift(PSF, shift) for shift in [(1.2, 1), (-1, 1.3), (1, -1.4), (-4, 3)]]
+    assert load(psf=np.array(stack)).star_flux == pytest.approx(100, rel=0.02)
+
+
+def test_the_stars_flux_is_that_of_the_channels_that_are_combined(load):
+    cube, stars = np.array([CUBE] * 4), STARS.copy()
+    cube[1] = stars[1] = np.nan
+    sequence = load(cube, psf=stars, fwhm=4)
+    for channels, flux in (("all", 1000 / 3), ((1, 4), 450), ((0, 2), 100)):
+        with already_warned():
+            job = checked_job(cube, ANGLES, fwhm=4, ifs_collapse_range=channels)
+        assert with_matching_star(sequence, job).star_flux == pytest.approx(flux)
+    with pytest.warns(vc.ConstructWarning, match="channel.s. 0 alone"):
+        assert with_matching_star(load(cube, fwhm=4, star_flux=7), job).star_flux == 7
+
+
+def test_a_noisy_channel_of_a_psf_takes_its_neighbours_shape(load):
+    stars = STARS * np.array([1, 0.01, 1, 1])[:, None, None]
+    stars += np.random.default_rng(0).normal(0, 0.04, stars.shape)
+    with pytest.warns(vc.ConstructWarning, match=r"channel\(s\) 1,.*noisy"):
+        sequence = load(np.array([CUBE] * 4), psf=stars, fwhm=4)
+    errors = sequence.star_spectrum_error
+    assert errors == pytest.approx([0, 0.04 / np.linalg.norm(0.02 * PSF), 0, 0], rel=0.25)
+    assert sequence.star_spectrum[1] == pytest.approx(2, rel=2 * errors[1])
+    np.testing.assert_allclose(sequence.psf[1], PSF / 100, atol=0.002)
+
+
+def test_a_psf_that_the_cube_outshines_is_not_the_star(load, betapic):
+    assert load(betapic.cube, betapic.angles, psf=1.3 * betapic.psf).star_flux is None
+    with pytest.warns(vc.ConstructWarning, match="times as bright as psf.*exposure-ratio"):
+        assert load(betapic.cube, betapic.angles, psf=1e3 * betapic.psf).star_flux is None
+    scaled = load(betapic.cube, betapic.angles, psf=1e3 * betapic.psf, exposure_ratio=1e3)
+    assert scaled.star_flux == pytest.approx(1e6, rel=0.05)
+
+
+@pytest.mark.parametrize("count", [1, 4])
+def test_one_exposure_may_be_a_3d_cube_of_channels(load, tmp_path, count):
+    np.savetxt(tmp_path / "nm.txt", [1000, 1100, 1200, 1300])
+    sequence = load(angles=np.full(count, 5.0), wavelengths=tmp_path / "nm.txt", fwhm=4)
+    np.testing.assert_array_equal(sequence.cube, CUBE[:, None])
+    assert list(sequence.angles) == [5]
+    with pytest.raises(ValueError, match="one exposure, give --wavelengths"):
+        load(angles=ANGLES[:1])
+    with pytest.raises(ValueError, match=r"one exposure, give cube\[:, None\]"):
+        checked_job(CUBE, [5])
+
+
+def test_a_folder_of_two_epochs_is_warned_of(tmp_path):
+    for index, year in enumerate((2020, 2020, 2022)):
+        write_fits(tmp_path / f"{index}.fits", CUBE[index], {"DATE-OBS": f"{year}-05-01"})
+    with pytest.warns(vc.ConstructWarning, match="span 730 days"):
+        vc.read_cube(tmp_path)

@@ -1,12 +1,18 @@
 """reduce, measure_contrast and survey on a 4-D cube."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.table import QTable
 
 import vip_construct as vc
 from vip_construct.core.psf import source_cube
 from vip_construct.files.wavelengths import read_spectrum
+from vip_construct.studies.physical.masses import Isochrone
+from vip_construct.workflows.physical import Host
+from vip_construct.workflows.spectra import source_spectra
 
 from ..helpers import position, value_at
 from .test_commands import rows
@@ -103,6 +109,8 @@ def test_spectrum_files(ifs, empty, tmp_path):
         "1 2 3 4",
         "1000 1\n1100 2\n1200 3\n1300 4",
         "wavelength,flux_error,flux\n1,9,1\n1.1,9,2\n1.2,9,3\n1.3,9,4",
+        "1300 4\n1200 3\n1100 2\n1000 1",
+        "row,flux,lambda [um]\n1,2,1.1\n2,4,1.3\n3,3,1.2\n4,1,1.0",
     ]
     for text in texts:
         (tmp_path / "s.txt").write_text(text)
@@ -110,9 +118,44 @@ def test_spectrum_files(ifs, empty, tmp_path):
     with pytest.raises(ValueError, match="needs a 4-D cube"):
         read_spectrum(tmp_path / "s.txt", empty)
     for text, message in (
-        ("wavelength,flux\n1.3,4\n1.2,3\n1.1,2\n1,1", "not those of the cube"),
+        ("wavelength,flux\n1.4,4\n1.2,3\n1.1,2\n1,1", "not those of the cube"),
+        ("wavelength,Jmag\n1,4\n1.1,3\n1.2,2\n1.3,1", "holds magnitudes"),
+        ("flux [mag]\n4\n3\n2\n1", "holds magnitudes"),
+        ('flux\n"1,200"\n900\n800\n700', "ambiguous"),
         ("5\n2\n3", "channel"),
     ):
         (tmp_path / "s.txt").write_text(text)
         with pytest.raises(ValueError, match=message):
             read_spectrum(tmp_path / "s.txt", data)
+
+
+def test_contrasts_in_a_file_become_fluxes_in_the_channels_order(ifs, tmp_path):
+    data, path = replace(ifs[1], star_spectrum=np.array([1.0, 2, 3, 4])), tmp_path / "s.txt"
+    for name, values in (("contrast", CONTRASTS), ("delta_mag", -2.5 * np.log10(CONTRASTS))):
+        np.savetxt(path, np.c_[MICRONS, values][::-1], header=f"wavelength {name}")
+        for known in ((data,), (replace(data, wavelengths=None), 1.3 / MICRONS)):
+            assert read_spectrum(path, *known) == pytest.approx(CONTRASTS * [1, 2, 3, 4])
+    with pytest.raises(ValueError, match="do not rise"):
+        read_spectrum(path, replace(data, wavelengths=None))
+
+
+def test_a_noisy_star_widens_or_voids_a_contrast(ifs):
+    folder, data = ifs
+    cube = np.load(folder / "cube.npy")
+    maps = vc.construct_maps(cube, data.angles, psf=data.psf, radius_out=17, verbose=False)
+    noisy = replace(data, star_spectrum_error=np.array([0, 0.1, 0.5, 0]))
+    source = [(*position((45, 45), 14, 60), 1)]
+    (plain,), (wide,) = (source_spectra(each, maps, source, 0) for each in (data, noisy))
+    expected = np.hypot(plain["contrast_error"], plain["contrast"] * [0, 0.1, np.nan, 0])
+    np.testing.assert_allclose(wide["contrast_error"], expected)
+    assert np.isnan(wide["contrast"][2])
+    drawn = vc.plots.plot_spectra(plain, wavelengths=2 * MICRONS).axes[0].lines[0].get_xydata()
+    np.testing.assert_allclose(drawn, np.c_[2 * MICRONS, plain["contrast"]])
+
+
+def test_masses_from_several_channels_say_so():
+    host = Host(10, 5, Isochrone(np.array([1, 70]), np.array([20, 5])))
+    table = QTable({"mass_mjup": [3.0]})
+    assert "channels 1-2 (1.100 to 1.200" in host.caveats([table], np.array([1, 2]), MICRONS)[0]
+    assert not host.caveats([table], np.array([1]), MICRONS)
+    assert not host.caveats([table], np.array([0, 1]), np.array([1.6, 1.6]))

@@ -1,5 +1,6 @@
 """Surveys, on real worker processes."""
 
+import contextlib
 import json
 import os
 import shutil
@@ -7,15 +8,17 @@ import signal
 import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
 
 import dask
 import numpy as np
 import pytest
 from astropy.io import fits
-from distributed import Client, LocalCluster
+from distributed import Client, KilledWorker, LocalCluster
 
 import vip_construct as vc
-from vip_construct.workflows.survey_references import other_stars, write_references
+from vip_construct.workflows.cluster import connected
+from vip_construct.workflows.survey_references import Pool, write_references
 from vip_construct.workflows.survey_table import read_survey
 
 from .conftest import NO_DRAWING
@@ -80,6 +83,7 @@ def test_a_survey_outlives_a_bad_sequence_and_a_killed_worker(files, planet, emp
     assert status == 1 and "3 sequences done" in printed and "fwhm must be a number" in errors
     assert (out / "first" / "frame.fits").stat().st_mtime_ns == written
     assert "other inputs or settings" in run("survey", table, "--out", out, "--alpha", 1)[2]
+    assert rows(out / "survey.csv")[0]["name"] == "first"
 
 
 def survey(root, *lines, header="name,cube,angles,fwhm", **options):
@@ -188,7 +192,9 @@ def test_references_have_the_targets_wavelengths_and_another_object(empty, tmp_p
     lines = [f"{name}.fits,angles.txt,4,{name}.txt" for name in (*stars, "lost")]
     (tmp_path / "table.csv").write_text("\n".join(["cube,angles,fwhm,wavelengths", *lines]))
     entries = read_survey(tmp_path / "table.csv")
-    assert write_references(entries[0], other_stars(entries)["a.fits"], tmp_path) == {"b.fits": 3}
+    assert write_references(entries[0], Pool.of(entries).others(entries[0]), tmp_path) == {
+        "b.fits": 3
+    }
     assert fits.getdata(tmp_path / "selected_references.fits").shape == (2, 3, 51, 51)
 
 
@@ -202,3 +208,68 @@ def test_worker_threads_cannot_leave_warnings_hidden(tmp_path, monkeypatch):
     before = warnings.showwarning
     assert survey(tmp_path, "a,cube.fits,angles.txt")[1] == {"a": "stopped"}
     assert warnings.showwarning is before
+
+
+@pytest.mark.usefixtures("no_drawing")
+def test_a_changed_cube_is_renewed_and_a_full_disk_changes_nothing(
+    planet, empty, tmp_path, monkeypatch
+):
+    (folder := tmp_path / "my tables").mkdir()
+    np.savetxt(folder / "angles.txt", planet.angles)
+
+    def run(cube=None, name="cube.npy", **options):
+        if cube is not None:
+            np.save(folder / name, cube.astype(float))
+        row = "a,{},angles.txt,4,{},{}".format(name, *planet.companions[0])
+        return survey(tmp_path, row, header="name,cube,angles,fwhm,x,y", contrast=False, **options)
+
+    def results():
+        paths = (tmp_path / "out").rglob("[!.]*.*")
+        return {path: path.read_bytes() for path in paths if path.name != "index.html"}
+
+    monkeypatch.setattr("vip_construct.workflows.reduce.reduction_page", lambda *_: ("", {}))
+    monkeypatch.setattr("vip_construct.workflows.survey.reduce_files", quick_reduction)
+    spoilt = planet.cube.copy()
+    spoilt[5:9] = empty.cube[5:9]  # far from both ends of the file
+    (before,), _ = run(spoilt)
+    with pytest.warns(vc.ConstructWarning, match="file of its own has changed"):
+        (after,), _ = run(planet.cube)
+    (row,) = rows(tmp_path / "out" / "survey.csv")
+    assert float(row["snr_construct"]) == pytest.approx(after["sources"][0]["snr_construct"])
+    assert float(row["snr_construct"]) > 1.1 * before["sources"][0]["snr_construct"]
+    old = results()
+    assert "other inputs" in run(spoilt, "another.npy")[1]["a"]
+
+    def full(*_):
+        raise OSError("No space left on device.")
+
+    monkeypatch.setattr("vip_construct.workflows.survey.plot_thumbnail", full)
+    for settings in ({}, {"alpha": 3}):
+        done, failures = run(overwrite=True, **settings)
+        assert not done and "No space" in failures["a"] and results() == old
+
+
+def quick_reduction(**options):
+    return vc.reduce_files(pca=False, vetting=False, **options)
+
+
+def test_rows_whose_worker_died_are_tried_alone(tmp_path, monkeypatch):
+    def dying(task, *_):
+        (marker := tmp_path / task.entry.name).touch()
+        marker.write_text(tries := marker.read_text() + "x")
+        if task.entry.name == "killer" or tries == "x":
+            raise KilledWorker("task", SimpleNamespace(address="here"), 3)
+        raise ValueError("reached")
+
+    (tmp_path / "my tables").mkdir()
+    monkeypatch.setattr("vip_construct.workflows.survey.reduce_entry", dying)
+    failures = survey(tmp_path, "killer,a,b", "healthy,c,d")[1]
+    assert failures["healthy"] == "reached" and "worker died" in failures["killer"]
+
+
+def test_a_local_cluster_never_gives_up_a_worker_that_is_restarting(monkeypatch):
+    monkeypatch.setattr("distributed.LocalCluster", lambda **_: contextlib.nullcontext("cluster"))
+    monkeypatch.setattr("distributed.Client", lambda *_, **__: contextlib.nullcontext())
+    with connected(None, None, 1):
+        patience = dask.config.get("distributed.deploy.lost-worker-timeout")
+    assert dask.utils.parse_timedelta(patience) > 30 * 86400

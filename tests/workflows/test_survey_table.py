@@ -3,16 +3,19 @@
 import csv
 import io
 import re
+import tracemalloc
 import warnings
 from pathlib import Path
 
+import numpy as np
 import pytest
+from astropy.io import fits
 from hypothesis import given
 from hypothesis import strategies as st
 
 import vip_construct as vc
 from vip_construct.cli.parser import build_parser
-from vip_construct.workflows.survey_references import other_stars
+from vip_construct.workflows.survey_references import Pool
 from vip_construct.workflows.survey_table import in_column_terms, read_survey
 
 from ..files.test_angle_text import seeded
@@ -96,6 +99,8 @@ def test_tables_that_would_be_misread(text, message, read):
         ("seeing", "0.8", "'seeing'.*is ignored"),
         ("paralax", "20", "Did you mean 'parallax'"),
         ("date", "1/2/2013", "date must be like.*ignored"),
+        ("ra (B1950)", "10", "in ICRS.*ignored"),
+        ("age", '"1,200"', "age is ambiguous.*ignored"),
         ("distance", "far", "distance must be a number.*ignored"),
         ("dec", "100", "dec must be between.*ignored"),
         ("parallax [arcsec]", "0.05", "must be in mas.*ignored"),
@@ -124,17 +129,55 @@ def test_epochs_share_what_is_known_of_their_star(read, tmp_path):
         read("name,date,cube,angles,pm_ra\na,2020-01-01,c,d,5\na,2021-01-01,e,d,6")
 
 
-def test_a_star_is_never_in_its_own_pool(read):
-    pools = other_stars(
-        read(
-            "name,date,cube,angles,ra,dec,extension\nHD 1,2020-01-01,a,d\nHD 1,2021-01-01,b,d\n"
-            "same file,,./b,d,10,20\nsame place,,c,d,10.001,20\nhd1,,e,d\n"
-            "other,,f,d,11,20\nother array,,a,d,,,2"
-        )
+def test_a_star_is_never_in_its_own_pool(read, tmp_path):
+    for name, star in (("g", "HD-1"), ("f", "HD 2")):
+        fits.writeto(tmp_path / name, np.ones((3, 9, 9)), fits.Header({"OBJECT": star}))
+    entries = read(
+        "name,date,cube,angles,ra,dec,extension\nHD 1,2020-01-01,a,d\nHD 1,2021-01-01,b,d\n"
+        "same file,,./b,d,10,20\nsame place,,c,d,10.001,20\nhd1,,e,d\nsame object,,g,d\n"
+        "other,,f,d,11,20\nother array,,a,d,,,2"
     )
-    for label in ("HD 1 2020-01-01", "HD 1 2021-01-01", "same file", "same place", "hd1"):
-        assert [entry.name for entry in pools[label]] == ["other", "other array"]
-    assert len(pools["other"]) == 6
+    pool = Pool.of(entries)
+    for entry in entries[:6]:
+        assert [each.name for each in pool.others(entry)] == ["other", "other array"]
+    assert len(pool.others(entries[6])) == 7
+
+
+def test_a_pool_takes_memory_in_proportion_to_its_rows(read):
+    entries = read("cube,angles,ra,dec\n" + "".join(f"{i},d,{i / 9},0\n" for i in range(1500)))
+    tracemalloc.start()
+    pool, peak = Pool.of(entries), tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert len(pool.others(entries[0])) == 1499 and peak < 3000 * len(entries)
+
+
+@pytest.mark.parametrize(
+    ("cell", "date"),
+    [
+        ("2021-03-01T03:20:00+00:00", "2021-03-01T03:20:00"),
+        ("2021-02-28 17:20:00 -10:00", "2021-03-01T03:20:00"),
+        ("2021/3/1 3:20 UTC", "2021-03-01T03:20"),
+        *((text, "2021-03-01") for text in ("2021/03/01", "2021.03.01", "1 Mar 2021")),
+    ],
+)
+def test_dates_that_have_one_meaning(cell, date, read):
+    assert read(f"cube,angles,date\nc,d,{cell}")[0].arguments["date"] == date
+
+
+@pytest.mark.parametrize(
+    ("names", "cells"),
+    [
+        ("RA (J2000),Dec (J2000)", "05 48 00.0,\u221251 03 00"),
+        ("ra [hh:mm:ss],dec [dd:mm:ss]", "5:48:00,-51:03:00"),
+        ("RAJ2000,DEJ2000", "05h48m00s,-51°03′00″"),
+        ("RA_ICRS (deg),DE_ICRS (deg)", "87,-51.05"),
+        ("ra (hours),dec", "5.8,-51.05"),
+        ("ra,dec\n,,[h],[deg]", "5.8,-51.05"),
+    ],
+)
+def test_coordinates_as_catalogues_give_them(names, cells, read):
+    (entry,) = read(f"cube,angles,{names}\nc,d,{cells}")
+    assert entry.facts == pytest.approx({"ra": 87, "dec": -51.05})
 
 
 def test_no_message_is_left_with_a_flag_that_survey_lacks():

@@ -94,6 +94,13 @@ def add_ifs(commands: Any) -> None:
     )  # fmt: skip
     _add_folder(parser, "what the instrument's pipeline, or the SPHERE Data Center, wrote")
     parser.add_argument("--size", type=int, metavar="PX", help="default: that of the files")
+    parser.add_argument(
+        "--north-offset",
+        type=float,
+        metavar="DEG",
+        help="the calibration of north; default: -1.75 for SPHERE, 0.17 to 0.45 by date for GPI, "
+        "and 113.5 for CHARIS, for which sources give 113 to 115.2",
+    )
 
 
 def _nirc2(out: str, **options: Any) -> None:
@@ -108,11 +115,15 @@ def _jwst(out: str, **options: Any) -> None:
     prepared = vip_construct.jwst_files(out=out, **options)
     count = 0 if prepared.sequence.reference is None else len(prepared.sequence.reference)
     note = f"The star's position is {_CENTERING[prepared.centering]}."
+    if prepared.sequence.transmission is not None:
+        note += " The mask's transmission is in transmission.csv, which reduce uses."
     _summarize(prepared, out, note, prepared.mask, f", {counted(count, 'reference frame')}")
 
 
 def _ifs(out: str, **options: Any) -> None:
     prepared = vip_construct.ifs_files(out=out, **options)
     note = f"The PSF is from {prepared.psf_origin}." if prepared.psf_origin else "No PSF."
+    note += f" The offset to north is {prepared.north_offset:g} deg (--north-offset)."
+    note += " Sources give 113 to 115.2 deg." * (prepared.instrument == "CHARIS")
     channels = counted(len(prepared.sequence.cube), "channel")
     _summarize(prepared, out, note, prepared.instrument, f" in {channels}")

@@ -116,6 +116,13 @@ def add_method(parser: argparse.ArgumentParser, optional_contrast: bool = True) 
         help="take clear sources out while the speckles are modelled",
     )
     add("--collapse", choices=("mean", "median", "trimmean"), help="default: mean")
+    add(
+        "--ifs-collapse-range",
+        type=int,
+        nargs=2,
+        metavar=("FIRST", "END"),
+        help="the channels whose mean is measured, from 0 and without END; default: all",
+    )
     add("--imlib", choices=("opencv", "skimage", "vip-fft"), help="default: opencv")
     add("--interpolation", metavar="NAME", help="default: lanczos4")
     add(

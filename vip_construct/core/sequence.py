@@ -48,6 +48,10 @@ class ADISequence:
         The filter's name. Empty when unknown.
     encircled_energy : float, optional
         The share of all a point source's light that an aperture one FWHM across holds.
+    star_spectrum_error : ndarray, shape (channels,), optional
+        As a fraction of `star_spectrum`, in channels whose PSF is noisy. It is 0 in the others.
+    transmission : ndarray, shape (2, n), optional
+        The coronagraph's, where the instrument is known: separations in pixels, and fractions.
     """
 
     cube: np.ndarray = field(repr=False)
@@ -68,3 +72,5 @@ class ADISequence:
     wavelengths: np.ndarray | None = field(default=None, repr=False)
     band: str = ""
     encircled_energy: float | None = None
+    star_spectrum_error: np.ndarray | None = field(default=None, repr=False)
+    transmission: np.ndarray | None = field(default=None, repr=False)

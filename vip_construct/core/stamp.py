@@ -9,13 +9,15 @@ import cv2
 import numpy as np
 from scipy import ndimage
 
-from .bad_pixels import SHARPNESS, fill_holes, hot_pixels, nearby_light, spike_limit
+from .bad_pixels import SHARPNESS, fill_holes, hot_pixels, median_frame, nearby_light, spike_limit
 from .geometry import pixel_grid, radii
 from .rings import robust_sigma
 
 _RESOLVED = 2.8  # px: in a narrower core, a pixel cannot be told from its neighbours
 _FLAT_TOP = 0.38  # of the half-height area is above 90%: 0.16 if sound, 0.44 if cut at 70%
 _HALO_WIDENS = 1.15  # the most: beta Pic's first ring widens VIP's fit by a tenth
+_IN_PLACE = 0.05  # FWHM: an exposure that is so far off costs the star under 1% of its flux
+_MOST_EXPOSURES = 30  # of a star; more would only take time
 _RIVAL = 0.4  # of the peak: the first ring of the most obstructed pupil stays far below
 
 
@@ -171,3 +173,28 @@ def repaired(psf: np.ndarray) -> np.ndarray:
     # A star's own wings fall as the cube of the distance, onto a halo of 1% or less.
     wings = 0.01 + 0.25 * (core.fwhm / (0.55 * min(image.shape))) ** 3
     return image if -0.002 < level / core.height < wings else image - level
+
+
+def median_star(exposures: np.ndarray) -> np.ndarray:
+    """The median of a star's exposures (n, y, x) or (n, channels, y, x), registered on its core.
+
+    It lies where the most central of them does. One that shows no lone peak is not moved.
+    """
+    chosen = np.unique(np.linspace(0, len(exposures) - 1, _MOST_EXPOSURES).astype(int))
+    stack = np.array(exposures[chosen], float).reshape(len(chosen), -1, *exposures.shape[-2:])
+    cores = {}
+    for index, channels in enumerate(stack if len(stack) > 1 else ()):
+        core = core_of(repaired(np.sum([fill_holes(image) for image in channels], axis=0)))
+        if core and core.rival < _RIVAL:
+            cores[index] = core
+    places = np.array([complex(core.x, core.y) for core in cores.values()])
+    spread = np.abs(places - places[:, None]).sum(axis=1).round(6)
+    middle = complex(stack.shape[-1] // 2, stack.shape[-2] // 2)
+    shifts = places[np.lexsort((np.abs(places - middle), spread))[:1]] - places
+    for (index, core), shift in zip(cores.items(), shifts, strict=True):
+        for image in stack[index] if abs(shift) > _IN_PLACE * core.fwhm else ():
+            step = shift.imag, shift.real
+            known = ndimage.shift(np.isfinite(image), step, order=0, mode="grid-constant")
+            moved = ndimage.shift(without_spikes(fill_holes(image)), step, mode="nearest")
+            image[:] = np.where(known, moved, np.nan)
+    return median_frame(stack).reshape(exposures.shape[1:])

@@ -13,10 +13,12 @@ from astropy.io import fits
 
 from ..core.checks import warn
 from .atomic import PathLike, atomic_path
+from .cards import LONGEST_EPOCH, header_date
 from .choice import choose, is_science
 from .formats import open_arrays
 from .formats.fits import open_fits as open_fits
 from .formats.stored import Stored
+from .orbitize import modified_julian_date
 from .quality import is_quality, load_flagged
 from .streams import check_room, split_name
 
@@ -113,7 +115,7 @@ def _read_folder(
 ) -> tuple[np.ndarray, Header]:
     """The frames of all files, and the cards on which they agree, with the first one's date."""
     files = _files_in(folder, skip)
-    shape, start = _joined_shape(folder, files, role, name), 0
+    shape, start, starts = _joined_shape(folder, files, role, name), 0, []
     for file in files:
         part, header = _read(file, role, name)
         if not start:
@@ -134,6 +136,13 @@ def _read_folder(
         count = (1, *part.shape)[-3]
         cube[..., start : start + count, :, :] = part
         start += count
+        starts.append(header_date(header))
+    days = [modified_julian_date(date) for date in starts if date]
+    if role == "cube" and days and np.ptp(days) > LONGEST_EPOCH:
+        warn(
+            f"The frames in {folder} span {np.ptp(days):.0f} days, in which sources move, and are "
+            "reduced under the first file's date. Put each epoch in its own folder."
+        )
     return cube, shared
 
 

@@ -15,11 +15,12 @@ from typing import Any
 import numpy as np
 
 PathLike = str | os.PathLike[str]
+HIDDEN = ".partial-"
 
 
 def hidden_path(folder: Path) -> Path:
     """A new name in `folder` for what is not yet whole."""
-    return folder / f".partial-{uuid.uuid4().hex[:8]}"
+    return folder / f"{HIDDEN}{uuid.uuid4().hex[:8]}"
 
 
 @contextlib.contextmanager

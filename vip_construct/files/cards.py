@@ -6,16 +6,18 @@ import contextlib
 import math
 import re
 from collections.abc import Mapping
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any
 
 from ..core.checks import FWHM_RANGE, as_plate_scale, warn
 from ..core.sequence import ADISequence
 from .tables.numbers import parse_number
 
+LONGEST_EPOCH = 30  # days: a space telescope's rolls are hours to two weeks apart
 _CREATOR = "vip-construct"
 _CARDS_OF_FIRST_RELEASE = {"VERSION", "RAW", "OPTIONS"}  # its nirc2 command named no creator
-_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?Z?)?")
+_ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d(T\d\d:\d\d(:\d\d(\.\d+)?)?)?")
+_WITH_MONTH_NAMES = ("%d %b %Y", "%d %B %Y", "%b %d %Y", "%B %d %Y", "%Y %b %d", "%Y %B %d")
 _NO_UNIT = ("unknown", "none", "n/a", "nan", "undefined")
 _MOST_DISTORTION = 1.0  # arcseconds: a larger value is in another unit
 
@@ -56,15 +58,30 @@ def card_text(header: Mapping[str, Any], keyword: str) -> str:
     return value.strip() if isinstance(value, str) else ""
 
 
+def iso_date(text: str) -> str:
+    """A date in ISO 8601 and UTC, from any spelling that has one meaning. Else nothing."""
+    text = re.sub(r"\s*(Z|UTC?)$", "", text.strip())
+    if parts := re.fullmatch(r"(\d{4})[-/.](\d\d?)[-/.](\d\d?)(?:[T ]+(\d\d?)(.*))?", text):
+        year, month, day, hour, rest = parts.groups()
+        text = f"{year}-{month:0>2}-{day:0>2}" + (
+            f"T{hour:0>2}{rest.replace(' ', '')}" if hour else ""
+        )
+    for form in _WITH_MONTH_NAMES:
+        with contextlib.suppress(ValueError):
+            text = datetime.strptime(re.sub(r"[-,. ]+", " ", text), form).date().isoformat()
+    try:
+        moment = datetime.fromisoformat(text)
+        if moment.tzinfo:
+            moment = moment.astimezone(UTC).replace(tzinfo=None)
+    except (ValueError, OverflowError):
+        return ""
+    return text if _ISO_DATE.fullmatch(text) else moment.isoformat()
+
+
 def header_date(header: Mapping[str, Any]) -> str:
-    """DATE-OBS if it is a date in ISO 8601, with TIME-OBS where that holds the time apart."""
-    day = card_text(header, "DATE-OBS")
-    for text in (f"{day}T{card_text(header, 'TIME-OBS')}", day):
-        if _ISO_DATE.fullmatch(text):
-            with contextlib.suppress(ValueError):
-                datetime.fromisoformat(text)
-                return text.removesuffix("Z")
-    return ""
+    """The `iso_date` of DATE-OBS, with TIME-OBS where that holds the time apart."""
+    day, time = card_text(header, "DATE-OBS"), card_text(header, "TIME-OBS")
+    return (":" in time and ":" not in day and iso_date(f"{day}T{time}")) or iso_date(day)
 
 
 def header_coordinates(header: Mapping[str, Any]) -> tuple[float, float] | None:

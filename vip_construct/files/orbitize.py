@@ -22,6 +22,12 @@ def modified_julian_date(date: str) -> float:
     return (datetime.fromisoformat(date) - _MJD_ZERO) / timedelta(days=1)
 
 
+def calendar_date(day: float) -> str:
+    """The date in ISO 8601 of a modified Julian date; that number, if it is none."""
+    is_date = 0 < day < 100_000
+    return (_MJD_ZERO + timedelta(days=day)).date().isoformat() if is_date else f"{day:g}"
+
+
 def write_astrometry(path: PathLike, sightings: Iterable[tuple[str, int, Any]]) -> None:
     """Write each (date, body, candidate) as MJD, separation in mas and degrees east of north.
 

@@ -8,7 +8,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from .atomic import PathLike
+from .atomic import HIDDEN, PathLike
 
 # The folders of a path that starts at a root, on any system.
 _FOLDERS = re.compile(r"""(?<![^\s'"(=\[])(?:[A-Za-z]:)?(?:[/\\]+[^\s/\\'"]+)+[/\\]+(?=[^\s/\\])""")
@@ -18,10 +18,12 @@ def shared_path(path: Any, base: PathLike | None) -> Any:
     """An absolute path from `base`, or its last part if it lies elsewhere. All else is kept."""
     if base is None or not isinstance(path, str | os.PathLike) or not Path(path).is_absolute():
         return path
-    for form in (Path(path), Path(path).resolve()):
+    # What is being written is named as it will be.
+    path = Path(*(part for part in Path(path).parts if not part.startswith(HIDDEN)))
+    for form in (path, path.resolve()):
         if form.is_relative_to(base):
             return form.relative_to(base).as_posix()
-    return Path(path).name
+    return path.name
 
 
 def shared_text(text: str, base: PathLike | None, paths: Iterable[Any]) -> str:

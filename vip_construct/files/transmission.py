@@ -2,15 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
 from .atomic import PathLike
+from .cards import is_ours
+from .streams import split_name
 from .tables.columns import read_columns
 from .tables.labels import Quantity, words
 
+OWN_CURVE = "transmission.csv"
 _CURVE = Quantity("transmissions", lambda _: False)  # its columns go by their order
 _ARCSEC = {"arcsec": 1.0, "arcsecs": 1.0, "arcseconds": 1.0, "mas": 1e-3}
 _OTHER_UNITS = {"lambda", "lod", "ld", "λ", "fwhm", "au", "arcmin", "deg"}
+
+
+def own_transmission(cube: PathLike, header: Mapping[str, Any]) -> Path | None:
+    """The curve that one of our commands wrote with this cube, if it is still beside it."""
+    path = split_name(cube)[0].parent / OWN_CURVE
+    return (
+        path if is_ours(header) and header.get("TRANSMIS") == OWN_CURVE and path.is_file() else None
+    )
 
 
 def read_transmission(path: PathLike, plate_scale: float | None) -> np.ndarray:

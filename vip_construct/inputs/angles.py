@@ -94,6 +94,11 @@ def check_axes(cube: np.ndarray, angle_list: Any) -> None:
             f"cube's axes must be in the order {order}, but with shape {cube.shape} and "
             f"{n_angles} angles its frames seem to be on axis {axis}. Reorder it with np.moveaxis."
         )
+    if cube.ndim == 3 and len(cube) > 1 == n_angles:
+        raise ValueError(
+            f"angle_list must hold one value per frame: expected {len(cube)}, got 1. If cube is "
+            "the channels of one exposure, give cube[:, None] and its scale_list."
+        )
     if cube.ndim == 3 and cube.shape[2] == n_angles > 10 and repeats_along_x(cube):
         warn(
             f"cube hardly changes along its last axis, as if that held the frames. It is read as "

@@ -6,14 +6,16 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Literal
 
+import cv2
 import numpy as np
 
-from ..core.bad_pixels import fill_holes, static_frame
-from ..core.checks import as_numbers, check_number, warn
+from ..core.bad_pixels import fill_holes, median_frame, static_frame
+from ..core.checks import as_float32, as_numbers, check_number, warn
 from ..core.geometry import central, largest_radius, offsets, radii
-from ..core.psf import airy, aperture_flux, centered, fit_gaussian, gaussian, normalized
-from ..core.rings import circles, sample
+from ..core.psf import airy, aperture_flux, centered, fit_gaussian, gaussian, locate, normalized
+from ..core.rings import circles, robust_sigma, sample
 from ..core.stamp import Core, core_of, fitted_fwhm, repaired
+from ..core.words import runs
 from .channels import check_order
 from .quick_look import QuickLook
 
@@ -25,7 +27,10 @@ _SAME_WIDTH = 0.15  # a core that is further from `fwhm` is saturated, or is not
 _SHARPEST = 1.15  # aberrations and jitter widen a core by up to this
 _SAME_SHAPE = 0.01  # of the peak: the images of wavelengths 2% apart differ by more
 _LEAST_MODEL = 1e-3  # of the star's light: no coronagraph's optics pass less
-_OUTSHONE = 10  # times a PSF's peak: with such light in a frame, it is not the star in those units
+_OUTSHONE = 2  # times a PSF's peak: seeing makes no star so much brighter in a science frame
+_NOISY = 0.02  # of the peak, in each pixel: such noise in a PSF costs a planet a tenth of its flux
+# Relative errors of a star's flux: one that is worth a warning, and one too large to divide by.
+_UNCERTAIN, LOST = 0.03, 0.2
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,11 +70,45 @@ def _check_cores(cores: list[Core], width: float, fwhm: float) -> None:
     )
 
 
+def _zoomed(image: np.ndarray, factor: float, about: complex = 0) -> np.ndarray:
+    """A PSF as it is at `factor` times the wavelength. `about` is its star, from the middle."""
+    dy, dx = offsets(image.shape)
+    return sample(image, about + (dx + 1j * dy - about) / factor, mode="grid-constant")
+
+
 def _resized(psf: np.ndarray, fwhm: float, new_fwhm: float) -> np.ndarray:
     """A centred PSF as it is at another wavelength, and normalised there."""
-    dy, dx = offsets(psf.shape)
-    resized = sample(psf, (dx + 1j * dy) * fwhm / new_fwhm, mode="grid-constant")
+    resized = _zoomed(psf, new_fwhm / fwhm)
     return resized / aperture_flux(resized, new_fwhm)
+
+
+def star_images(stamps: np.ndarray, fwhms: Any) -> tuple[list[np.ndarray], np.ndarray]:
+    """Each channel's `repaired` image of the star, and its flux's relative error if it is noisy.
+
+    A channel that is far noisier than the best, as in a water band, gets the nearest sound one's
+    shape, fitted to its pixels. The others' errors are 0.
+    """
+    images, errors = [repaired(stamp) for stamp in stamps], np.zeros(len(stamps))
+    noise = np.array([robust_sigma(np.diff(image, 2)) / np.sqrt(6) for image in images])
+    grain = noise / np.maximum([np.abs(image).max() for image in images], 1e-300)
+    is_shown = np.array([image.any() for image in images])
+    noisy = grain > max(_NOISY, 2 * grain.min(where=is_shown, initial=np.inf))
+    sound = np.flatnonzero(is_shown & ~noisy)
+    for index in np.flatnonzero(noisy):
+        near, (ny, nx) = sound[np.abs(sound - index).argmin()], images[index].shape
+        star = complex(*locate(images[near], fwhms[near])) - complex(nx // 2, ny // 2)
+        shape = _zoomed(images[near], fwhms[index] / fwhms[near], star)
+        detail = shape - shape.mean()  # so that a pedestal does not count
+        height = np.sum(detail * images[index]) / np.sum(detail**2)
+        error = noise[index] / np.linalg.norm(detail)
+        images[index], errors[index] = max(height, error) * shape, error / max(height, error)
+    if errors.max() > _UNCERTAIN:
+        warn(
+            f"In channel(s) {runs(np.flatnonzero(errors > _UNCERTAIN))}, counted from 0, psf is "
+            "noisy, so the nearest sound channel's shape is fitted to it. The star's flux there is "
+            f"uncertain by up to {errors.max():.0%}."
+        )
+    return images, errors
 
 
 def as_psfs(psf: Any, fwhms: np.ndarray, quick_looks: Sequence[QuickLook] = ()) -> list[np.ndarray]:
@@ -90,7 +129,7 @@ def as_psfs(psf: Any, fwhms: np.ndarray, quick_looks: Sequence[QuickLook] = ()) 
             f"psf must be at least 2 FWHM ({2 * fwhms.max():.0f} px) wide, got shape "
             f"{stamps.shape}."
         )
-    images = [repaired(stamp) for stamp in distinct_images(stamps)]
+    images = star_images(distinct_images(stamps), fwhms)[0]
     found = [(image, core) for image in images if (core := core_of(image))]
     widths = np.array([fitted_fwhm(*pair) for pair in found])
     width = float(np.median(widths if found else fwhms))
@@ -176,26 +215,39 @@ def star_template(cube: np.ndarray, fwhm: float) -> np.ndarray:
     return template / aperture_flux(template, fwhm)
 
 
+def _brightest(cube: np.ndarray) -> float:
+    """The peak of the starlight in a cube's frames, above their background."""
+    frames = np.moveaxis(cube, -3, 0)
+    ends = as_float32(frames[[0, len(frames) // 2, -1]])
+    images = np.nan_to_num(median_frame(ends), posinf=0, neginf=0).reshape(-1, *cube.shape[-2:])
+    return float(np.median([cv2.medianBlur(i, 3).max() - np.median(i) for i in images]))
+
+
 def psf_fluxes(psf: Any, fwhms: Any, ratio: float, cube: np.ndarray | None) -> np.ndarray | None:
     """The star's flux in a science frame of each channel; None if `psf` does not hold it."""
     given = as_numbers("psf", psf).reshape(-1, *np.shape(psf)[-2:])
-    fluxes = np.array([centered(repaired(i), f)[1] for i, f in zip(given, fwhms, strict=True)])
+    stars = star_images(given, fwhms)[0]
+    fluxes = np.array([centered(*pair)[1] for pair in zip(stars, fwhms, strict=True)])
     images = np.nan_to_num(np.ma.filled(given, 0))
-    total, peak = np.median(images.sum(axis=(1, 2))), images.max()
+    total, peak = np.median(images.sum(axis=(1, 2))), np.median([star.max() for star in stars])
     # VIP normalises the flux in an aperture. Models of a PSF have a sum or a peak of 1.
-    if 0.9 < np.median(fluxes) < 1.1 or 0.9 < total < 1.001 or abs(peak - 1) < 1e-3:
+    if 0.9 < np.median(fluxes) < 1.1 or 0.9 < total < 1.001 or abs(images.max() - 1) < 1e-3:
+        return None
+    if cube is not None and (light := _brightest(cube)) > _OUTSHONE * ratio * peak:
+        if peak > 1:  # a fainter one is plainly a shape, and no counts
+            warn(
+                f"cube is {light / ratio / peak:.3g} times as bright as psf at their peaks, so psf "
+                "was rescaled or had a shorter exposure, and is not taken for the star's flux. "
+                "Give exposure_ratio (--exposure-ratio) or star_flux (--star-flux)."
+            )
         return None
     # A Lyot stop or a mask leaves a model less. With an exposure ratio, it is a real star.
-    if 0 < total < 1 and ratio == 1:
-        frame = np.ma.filled(np.zeros(1) if cube is None else cube[..., 0, :, :], 0)
-        if np.nan_to_num(frame).max() > _OUTSHONE * peak:
-            return None
-        if total > _LEAST_MODEL:
-            warn(
-                f"psf sums to {total:.2g}, as an optical model does, so it is not taken for the "
-                f"star's flux. If it is the star, give star_flux (--star-flux) {fluxes.mean():.4g}."
-            )
-            return None
+    if _LEAST_MODEL < total < 1 and ratio == 1:
+        warn(
+            f"psf sums to {total:.2g}, as an optical model does, so it is not taken for the "
+            f"star's flux. If it is the star, give star_flux (--star-flux) {fluxes.mean():.4g}."
+        )
+        return None
     return ratio * fluxes
 
 

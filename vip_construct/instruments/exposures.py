@@ -13,6 +13,10 @@ from ..core.checks import warn
 from ..files.arrays import is_array_file, natural_order, read_header
 from ..files.atomic import PathLike
 from ..files.cards import card_number, card_text
+from ..files.orbitize import calendar_date
+
+NIGHT = 14 / 24  # days: an epoch on the ground
+_ARCHIVE_NAME = re.compile(r"S\d{8}S\d{4}|CRSA\d{8}")  # of GPI's and CHARIS's exposures
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,3 +128,31 @@ def refuse_mixed(exposures: Sequence[Cards], choices: Sequence[Choice]) -> None:
         if each.wanted is None and len({plain_name(each.label(e)) for e in exposures}) > 1
     ]:
         raise ValueError("The folder mixes " + " It also mixes ".join(mixed))
+
+
+def check_one_epoch(days: Sequence[float], longest: float) -> None:
+    """Refuse science frames that span more than `longest` days. Times are MJD, or 0 if unknown."""
+    known = [day for day in days if day]
+    if known and (span := max(known) - min(known)) > longest:
+        dates = listing(calendar_date(day) for day in sorted(known))
+        raise ValueError(
+            f"The science frames span {round(span, 1):g} days ({dates}), which is more than one "
+            f"{'night' if longest < 1 else 'epoch'}, and sources move. Put each in its own folder."
+        )
+
+
+def check_one_sequence(files: Iterable[tuple[Path, float, Any]], longest: float = NIGHT) -> None:
+    """The rule for every instrument: science files are of one epoch, and each is its own exposure.
+
+    Each comes with its start as `check_one_epoch` takes it, and its angle.
+    """
+    files, seen = list(files), dict[Any, Path]()
+    check_one_epoch([start for _, start, _ in files], longest)
+    for path, start, angle in files:
+        marks: list[Any] = _ARCHIVE_NAME.findall(path.name) + [(start, path.name)] * bool(start)
+        marks += [(start, angle)] * bool(start % 1)  # midnight sharp is a date with no time
+        for mark in marks:
+            if (twin := seen.setdefault(mark, path)) != path:
+                raise ValueError(
+                    f"{twin} and {path} are copies, or two calibrations of one exposure. Keep one."
+                )

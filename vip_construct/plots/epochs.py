@@ -2,14 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from astropy import units
 from astropy.time import Time
 from matplotlib.figure import Figure
 
-from ..studies.physical.epochs import Motion, Source
+from ..core.checks import check_number
+from ..files.cards import iso_date
+from ..files.orbitize import modified_julian_date
+from ..studies.physical.epochs import STAR, Motion, Source, match_sources
+from ..studies.physical.masses import column
 from .canvas import new_figure
+
+_MOST_DRAWN = 8  # sources of a star; background stars come last
+_ASTROMETRY = {
+    "separation_arcsec": "arcsec",
+    "separation_arcsec_error": "arcsec",
+    "position_angle": "deg",
+    "position_angle_error": "deg",
+}
 
 
 def _polar(offsets: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
@@ -18,8 +32,48 @@ def _polar(offsets: np.ndarray, angle: float) -> tuple[np.ndarray, np.ndarray]:
     return np.hypot(*offsets.T), angle + turn
 
 
-def plot_epochs(sources: Sequence[Source], motion: Motion) -> Figure:
+def plot_epochs(
+    epochs: Mapping[str, Any], *, ra: Any, dec: Any, pm_ra: Any, pm_dec: Any, parallax: Any
+) -> Figure:
+    """Each source that several epochs share, beside the track of a distant star, with its verdict.
+
+    Parameters
+    ----------
+    epochs : dict
+        From each date, in ISO 8601 and UTC, to its table of `find_candidates`, with the plate scale
+        and north up. Rows that are not ``significant`` are passed over.
+    ra, dec, pm_ra, pm_dec, parallax : float or Quantity
+        The star's, in degrees, mas/yr (with the cosine, as in Gaia's catalogue) and mas.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A row for each of up to 8 sources, the comoving ones first.
+    """
+    given = zip(STAR.items(), (ra, dec, pm_ra, pm_dec, parallax), strict=True)
+    motion = Motion(
+        *(check_number(name, units.Quantity(v, span[2]).value, *span) for (name, span), v in given)
+    )
+    seen = {}
+    for date, table in epochs.items():
+        if not iso_date(str(date)) or {*_ASTROMETRY} - {*getattr(table, "colnames", ())}:
+            raise ValueError(
+                "epochs must map dates like 2013-02-01 to tables of find_candidates with a "
+                f"plate_scale, but does not at {date!r}."
+            )
+        rows = np.transpose([column(table, *pair) for pair in _ASTROMETRY.items()])
+        if "significant" in table.colnames:
+            rows = rows[np.asarray(table["significant"]).astype(str) == "True"]
+        time = modified_julian_date(iso_date(str(date)))
+        seen[time] = [dict(zip(_ASTROMETRY, row, strict=True)) for row in rows]
+    if not (sources := match_sources(seen, motion) if len(seen) > 1 else []):
+        raise ValueError("epochs must hold two or more dates that share a significant source.")
+    return plot_sources(sources, motion)
+
+
+def plot_sources(sources: Sequence[Source], motion: Motion) -> Figure:
     """A row for each source: its place on the sky, then its separation and angle against time."""
+    sources = sources[:_MOST_DRAWN]
     figure = new_figure(11, 3.3 * len(sources))
     panels = figure.subplots(len(sources), 3, squeeze=False)
     for number, (source, (sky, *series)) in enumerate(zip(sources, panels, strict=True), 1):
@@ -36,7 +90,11 @@ def plot_epochs(sources: Sequence[Source], motion: Motion) -> Figure:
         sky.errorbar(*offsets.T, errors[:, 1], errors[:, 0], "o", markersize=4, label="Measured")
         for measured, expected in zip(offsets, track[then], strict=True):
             sky.plot(*np.transpose([measured, expected]), ":", color="C0", linewidth=0.8)
-        sky.set(xlabel="ΔRA (mas)", ylabel="ΔDec (mas)", title=f"Source {number}: {source.verdict}")
+        odds = f"\nlog odds of comoving: {source.log10_odds:.1f}" * bool(
+            np.isfinite(source.log10_odds)
+        )
+        sky.set(xlabel="ΔRA (mas)", ylabel="ΔDec (mas)")
+        sky.set_title(f"Source {number}: {source.verdict}{odds}")
         sky.set_aspect("equal", "datalim")
         sky.invert_xaxis()
         sky.legend(fontsize="small")

@@ -2,18 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from astropy import units
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from ..core.checks import as_vector
 from .canvas import literal, new_figure
 
 
-def plot_spectra(spectra: Sequence[Any], flux_unit: str = "") -> Figure:
-    """A row for each table of `extract_spectrum`, as contrast against microns if it can."""
+def plot_spectra(spectra: Any, flux_unit: str = "", *, wavelengths: Any = None) -> Figure:
+    """Spectra, as contrasts where they have them, beside the correlation of their errors.
+
+    Parameters
+    ----------
+    spectra : astropy.table.QTable, or a sequence of them
+        From `extract_spectrum`, or `Reduction.spectra`. Each gets a row.
+    flux_unit : str
+        For the axis of fluxes.
+    wavelengths : array or Quantity, shape (channels,), optional
+        In microns. By default the column ``wavelength_um``, or else the channels are counted.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+    """
+    spectra = [spectra] if hasattr(spectra, "colnames") else list(spectra)
+    if not spectra or not all("covariance" in getattr(each, "meta", ()) for each in spectra):
+        raise ValueError("spectra must be one or more tables from extract_spectrum.")
+    if wavelengths is not None:
+        microns = as_vector(
+            "wavelengths", units.Quantity(wavelengths, "um").value, len(spectra[0]), "channel"
+        )
+        spectra = [table.copy() for table in spectra]
+        for table in spectra:
+            table["wavelength_um"] = microns
     figure = new_figure(10.5, 3.2 * len(spectra))
     grid = figure.subplots(len(spectra), 2, squeeze=False, width_ratios=[2.2, 1])
     for number, ((axes, beside), table) in enumerate(zip(grid, spectra, strict=True), 1):

@@ -24,17 +24,17 @@ _LEAST_MATCH = 0.5
 _COMPARED = (1.0, 12.0)  # FWHM: outside the core, which may be saturated, and where speckles rule
 _SAME_FWHM = 0.15  # a measured FWHM errs by that much, and broad bands lie further apart
 _SAME_SCALE = 0.01  # calibrations of one camera differ by less
-_SAME_PLACE = np.deg2rad(1 / 60)  # decades of a nearby star's proper motion
+SAME_PLACE = np.deg2rad(1 / 60)  # decades of a nearby star's proper motion
 
 
-def plain_name(name: str) -> str:
+def _plain_name(name: str) -> str:
     """A star's name or a filter's, without what differs between ways to type it."""
     return re.sub(r"[\s_]+", "", name).casefold()
 
 
-def is_same_place(first: Any, second: Any) -> Any:
-    """Whether (ra, dec) in degrees, or arrays of them, could be those of one star."""
-    return angular_separation(*np.deg2rad(first), *np.deg2rad(second)) < _SAME_PLACE
+def _is_same_place(first: Any, second: Any) -> Any:
+    """Whether (ra, dec) in degrees could be those of one star."""
+    return angular_separation(*np.deg2rad(first), *np.deg2rad(second)) < SAME_PLACE
 
 
 def _is_alike(target: ADISequence, other: ADISequence) -> bool:
@@ -46,7 +46,7 @@ def _is_alike(target: ADISequence, other: ADISequence) -> bool:
         and min(np.subtract(theirs[-2:], ours[-2:])) >= 0
         and abs(np.log(other.fwhm / target.fwhm)) < _SAME_FWHM
         and (None in scales or bool(np.isclose(*scales, rtol=_SAME_SCALE)))  # type: ignore[arg-type]
-        and ("" in bands or plain_name(bands[0]) == plain_name(bands[1]))
+        and ("" in bands or _plain_name(bands[0]) == _plain_name(bands[1]))
     )
 
 
@@ -97,8 +97,8 @@ def best_frames(
     for member, other in others:
         places = target.coordinates, other.coordinates
         if (
-            (target.name and plain_name(target.name) == plain_name(other.name))
-            or (None not in places and is_same_place(*places))
+            (target.name and _plain_name(target.name) == _plain_name(other.name))
+            or (None not in places and _is_same_place(*places))
             or not _is_alike(target, other)
         ):
             continue

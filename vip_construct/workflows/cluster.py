@@ -15,10 +15,14 @@ def connected(client: Any, scheduler: str | None, workers: int | None) -> Iterat
         yield client
         return
     try:
+        import dask
         from distributed import Client, LocalCluster
     except ImportError as error:
         raise ImportError("That needs Dask: install vip-construct's 'dask' extra.") from error
     with contextlib.ExitStack() as stack:
+        if not scheduler:
+            # Else a worker that dies again, 15 s later, is not restarted, and the work never ends.
+            stack.enter_context(dask.config.set({"distributed.deploy.lost-worker-timeout": "52w"}))
         cluster = scheduler or stack.enter_context(
             LocalCluster(
                 n_workers=workers,

@@ -16,6 +16,7 @@ from ..core.calling import taken_by
 from ..core.sequence import ADISequence
 from ..files.atomic import PathLike, write_table, write_text
 from ..files.streams import split_name
+from ..inputs.job import Job
 from ..pipeline import reduce_to_maps
 from ..plots import plot_contrast
 from ..plots.canvas import laid_out, pdf
@@ -26,7 +27,7 @@ from ..studies.sources.candidates import find_candidates
 from .cluster import connected
 from .comparison_page import comparison_page
 from .limits import Sources
-from .loading import load_for_reduction, load_sequence
+from .loading import combined_channels, load_for_reduction, load_sequence, with_matching_star
 from .output import Output
 from .physical import Host, star_numbers
 from .reduction import PSF_NAMES, command_line, significant_sources
@@ -38,11 +39,8 @@ RESULTS = tuple(f"comparison.{suffix}" for suffix in ("csv", "json", "pdf", "png
 _CHECKPOINT = ".comparison-{}.checkpoint"
 
 
-def _planet_and_sources(
-    sequence: ADISequence, data: Mapping[str, Any], search: bool
-) -> tuple[Any, str, Sources]:
+def _planet_and_sources(sequence: ADISequence, job: Job, search: bool) -> tuple[Any, str, Sources]:
     """The PSF that ``reduce`` would take, its name, and if asked the significant candidates."""
-    job = checked_job(sequence.cube, sequence.angles, **data)
     psf = sequence.psf
     if psf is None:
         psf = InjectionSetup.of(job, sequence.cube, None).psf
@@ -148,7 +146,10 @@ def compare_files(
             if function is construct_adi:  # refused now, and not after the search
                 checked_job(sequence.cube, sequence.angles, **data | dict(own or {}))
         cluster = stack.enter_context(connected(client, scheduler, workers))
-        psf, planet, sources = _planet_and_sources(sequence, data | area, companions is None)
+        merged = {name: options[name] for name in options.keys() & {"ifs_collapse_range"}}
+        job = checked_job(sequence.cube, sequence.angles, **data, **area, **merged)
+        sequence = with_matching_star(sequence, job)
+        psf, planet, sources = _planet_and_sources(sequence, job, companions is None)
         table = compare_algorithms(
             sequence.cube, sequence.angles, data.pop("fwhm"), chosen, **data | {"psf": psf}, **plan,
             **area, sources=sources, companions=() if companions is None else companions,
@@ -158,7 +159,8 @@ def compare_files(
             checkpoint=lambda study: output.folder / _CHECKPOINT.format(study[:12]),
         )  # fmt: skip
     host.add_columns(table)
-    caveats = [*limit_caveats(sequence, planet, transmission is not None), *host.caveats([table])]
+    caveats = limit_caveats(sequence, planet, data["transmission"])
+    caveats += host.caveats([table], combined_channels(job), sequence.wavelengths)
     figure = laid_out(plot_contrast(table))
     removed = [source[:2] for source in sources] if companions is None else companions
     facts = {"planet": planet, "companions": len(removed), "searched": companions is None}

@@ -15,6 +15,7 @@ from ..core.checks import noted_warnings
 from ..files.arrays import write_fits
 from ..files.atomic import PathLike, write_csv
 from ..files.cards import sequence_cards
+from ..files.transmission import OWN_CURVE
 from ..instruments.ifs.preparation import PreparedIFS, prepare_ifs
 from ..instruments.jwst.preparation import PreparedJWST, prepare_jwst
 from ..instruments.nirc2.preparation import PreparedNIRC2, prepare_nirc2
@@ -52,10 +53,15 @@ def _run(
         "OPTIONS": {name: value for name, value in options.items() if name != "verbose"},
     }
     files = own_files(prepared, cards)
+    curve = {} if sequence.transmission is None else {"TRANSMIS": OWN_CURVE}
     files["angles.fits"] = sequence.angles, cards | {"BUNIT": "deg"}
-    files["cube.fits"] = sequence.cube, cards
+    files["cube.fits"] = sequence.cube, cards | curve
     with output:
         _write_log(output / "log.csv", prepared.log, notes)
+        if sequence.transmission is not None:
+            write_csv(
+                output / OWN_CURVE, ("separation_px", "transmission"), sequence.transmission.T
+            )
         for name, (array, header) in files.items():
             write_fits(output / name, array, header)
     return prepared
@@ -79,7 +85,7 @@ def _nirc2_psf(prepared: PreparedNIRC2, cards: _Cards) -> _Files:
 
 
 def _ifs_psf_and_wavelengths(prepared: PreparedIFS, cards: _Cards) -> _Files:
-    cards |= {"INSTRUME": prepared.instrument}
+    cards |= {"INSTRUME": prepared.instrument, "NORTHOFF": prepared.north_offset}
     sequence = prepared.sequence
     files = {"wavelengths.fits": (np.asarray(sequence.wavelengths), cards | {"BUNIT": "um"})}
     if sequence.psf is not None:
@@ -123,7 +129,8 @@ def jwst_files(
     folder : str or path
     out : str or path
         Receives ``cube.fits``, ``angles.fits``, ``log.csv`` and, when there are reference stars,
-        ``reference.fits``.
+        ``reference.fits``. For NIRCam's round masks it also receives ``transmission.csv``, with
+        separations in pixels and fractions, which `reduce_files` finds beside the cube.
     overwrite : bool
     **options
         Of `prepare_jwst`.
@@ -133,7 +140,7 @@ def jwst_files(
     PreparedJWST
     """
     check_keywords(prepare_jwst, options)
-    output = Output(out, (*_RESULTS, "reference.fits"), overwrite)
+    output = Output(out, (*_RESULTS, "reference.fits", OWN_CURVE), overwrite)
     return _run(prepare_jwst, _jwst_reference, folder, output, options)
 
 

@@ -108,12 +108,6 @@ def measure_sequence(
     before = reduce(empty.cube) if sources or far else maps
     limits, check = smooth_limits(empty, before, reduce, places, far)
     star, passed = sequence.star_flux, setup.passed(setup.radii)
-    if star is not None and star < limits.flux.min():
-        checks.warn(
-            f"The star's flux, {star:.3g}, is below every limit, so the PSF must "
-            "have been rescaled. Limits are given as fluxes; give --star-flux for contrasts."
-        )
-        star = None
     table = separations(setup.radii, sequence.plate_scale)
     add_limits(table, limits, passed, star)
     if pca is not None:

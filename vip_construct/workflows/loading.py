@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -16,15 +17,25 @@ from ..core.encircled_energy import encircled_energy
 from ..core.geometry import central
 from ..core.resources import check_memory
 from ..core.sequence import ADISequence
+from ..core.stamp import median_star
+from ..core.words import runs
 from ..files.angles import read_angles, read_scales
 from ..files.arrays import Header, read_frames
 from ..files.atomic import PathLike
-from ..files.cards import header_fwhm, header_plate_scale, is_ours, sequence_facts
+from ..files.cards import header_fwhm, header_plate_scale, is_ours, iso_date, sequence_facts
 from ..files.streams import split_name
-from ..files.transmission import read_transmission
-from ..files.wavelengths import read_spectrum, read_wavelengths
+from ..files.tables.columns import read_list
+from ..files.transmission import own_transmission, read_transmission
+from ..files.wavelengths import WAVELENGTHS, read_spectrum, read_wavelengths
 from ..inputs.fwhm import channel_fwhms, psf_fwhms, speckle_fwhm
-from ..inputs.point_source import as_psfs, psf_fluxes, scaled_star_flux, warn_of_idle_ratio
+from ..inputs.job import Job
+from ..inputs.point_source import (
+    as_psfs,
+    psf_fluxes,
+    scaled_star_flux,
+    star_images,
+    warn_of_idle_ratio,
+)
 from ..inputs.quick_look import QuickLook
 from ..inputs.sequence import as_references
 
@@ -37,11 +48,13 @@ def _check_count(cube: PathLike, shape: tuple[int, ...], angles: PathLike, count
     if count == shape[-3]:
         return
     advice = "They must match one for one."
-    if count in shape:
+    if 1 < count in shape:
         advice = (
             f"Its shape is {shape}, and its axes must be in the order (frames, y, x) or (channels, "
             "frames, y, x). Reorder them with np.moveaxis."
         )
+    elif count == 1 and len(shape) == 3:
+        advice += " If these are the channels of one exposure, give --wavelengths."
     elif split_name(cube)[0].is_dir() and count < shape[-3] and shape[-3] % count == 0:
         advice = (
             "The cubes in a folder are joined, and each frame needs its own angle. If each file "
@@ -97,7 +110,7 @@ def _psf(path: PathLike, cube: np.ndarray, channel: int | None, skip: list[PathL
     stack = _on_detector(np.array(stack, float), header)
     if channel is not None:
         index = checks.check_count("psf_channel", channel, 0, len(stack) - 1)
-        return static_frame(stack[index]) if stack.ndim == 4 else stack[index]
+        return median_star(stack[index]) if stack.ndim == 4 else stack[index]
     if stack.ndim == 3:
         if cube.ndim == 4 and len(stack) > 1:
             return stack
@@ -106,14 +119,14 @@ def _psf(path: PathLike, cube: np.ndarray, channel: int | None, skip: list[PathL
                 f"The {len(stack)} images in {path} differ {factor:.1f} times in their peaks, and "
                 "their median is taken. If they are channels, choose one with --psf-channel."
             )
-        return static_frame(stack)
+        return median_star(stack)
     if cube.ndim == 4 and len(stack) != len(cube) == stack.shape[1]:
         stack = stack.swapaxes(0, 1)
-    images = np.array([static_frame(exposures) for exposures in stack])
+    images = median_star(stack.swapaxes(0, 1))
     if cube.ndim == 4 and len(images) == len(cube):
         return images
     if stack.shape[1] == 1 and cube.ndim == 3 and _peak_range(images) < _SAME_EXPOSURE:
-        return static_frame(images)  # a stack with a spare axis, as for cubes
+        return median_star(images)  # a stack with a spare axis, as for cubes
     sound = np.nan_to_num(images)
     if np.ptp(sound, axis=0).max() > _SAME_PSF * sound.max():
         raise ValueError(
@@ -122,6 +135,13 @@ def _psf(path: PathLike, cube: np.ndarray, channel: int | None, skip: list[PathL
             "--psf-channel, counted from 0."
         )
     return static_frame(images)
+
+
+def _is_one_exposure(frames: np.ndarray, degrees: np.ndarray, wavelengths: PathLike | None) -> bool:
+    """Whether a 3-D cube holds channels: it does not turn, and each image has a wavelength."""
+    if wavelengths is None or frames.ndim != 3 or len(frames) == 1 or np.ptp(degrees):
+        return False
+    return len(read_list(wavelengths, WAVELENGTHS, len(frames)).values) == len(frames)
 
 
 def _stated_fwhm(psf_widths: np.ndarray | None, header: Header) -> float | None:
@@ -212,8 +232,8 @@ def load_sequence(
     angles, angle_column, decimal
         As in `read_angles`.
     psf : str or path, optional
-        An image of the unocculted star. Of a stack for a 3-D cube, the median is taken, and of
-        (channels, exposures, y, x) the median in each channel. One image for a 4-D cube is
+        An image of the unocculted star. A stack for a 3-D cube, or the exposures of (channels,
+        exposures, y, x), are registered and their median is taken. One image for a 4-D cube is
         resized for each channel. Of STPSF's layers, that on the detector's pixels is taken.
     fwhm : float, optional
         Pixels. By default measured from a sound `psf`, else the header's ``FWHM``, else
@@ -239,20 +259,22 @@ def load_sequence(
         Of the observation, in ISO 8601 and UTC. By default the header's ``DATE-OBS``.
     wavelengths : str or path, optional
         A list or table with each channel's, in any format of `angles`. They are in microns, nm,
-        angstroms or metres, as the file says or else as their size shows.
+        angstroms or metres, as the file says or else as their size shows. With them and a single
+        angle, a 3-D cube is one exposure, (channels, y, x).
 
     Returns
     -------
     ADISequence
         With the flux unit, coordinates, date and distortion that the cube's header gives. It has
-        a `star_spectrum` if `psf` holds the star in each channel of a 4-D cube.
+        a `star_spectrum` if `psf` holds the star in each channel of a 4-D cube, and a
+        `transmission` if `jwst_files` wrote one beside the cube.
 
     Notes
     -----
     Any path may name an array in its file, as in ``"night.h5[psf]"``.
     """
     offset = 0.0 if angle_offset is None else _offset(angle_offset)
-    if date is not None and not sequence_facts({"DATE-OBS": date})["date"]:
+    if date is not None and not (isinstance(date, str) and iso_date(date)):
         raise ValueError(f"date must be like 2013-02-01 or 2013-02-01T03:20:00, got {date!r}.")
     inputs = [path for path in (cube, angles, psf, cube_ref, wavelengths) if path is not None]
     frames, header = read_frames(cube, "cube", extension, inputs)
@@ -261,6 +283,8 @@ def load_sequence(
     degrees = read_angles(
         angles, angle_column, decimal=decimal, n_frames=frames.shape[0 if spare_axis else -3]
     )
+    if _is_one_exposure(frames, degrees, wavelengths):
+        frames, degrees = frames[:, None], degrees[:1]
     if cube_ref is None and frames.shape[:-2] == (1,) and len(degrees) > 1:
         raise ValueError(
             f"{cube} must hold several frames, in 3 or 4 dimensions, but has one image. Check the "
@@ -274,6 +298,16 @@ def load_sequence(
     if psf is None and psf_channel is not None:
         raise ValueError("psf_channel chooses a channel of psf, which was not given. Give --psf.")
     image = None if psf is None else _psf(psf, frames, psf_channel, inputs)
+    blank = np.zeros(n_channels, bool)
+    if image is not None and image.ndim == 3 and len(image) == n_channels:
+        # A channel that is blank in both files borrows a PSF, which nothing uses.
+        blank = np.array(
+            [
+                not any(np.nan_to_num(i).any() for i in pair)
+                for pair in zip(image, frames, strict=True)
+            ]
+        )
+        image[blank] = image[blank.argmin()]
     widths = psf_fwhms(image) if fwhm is None else None
     width = _stated_fwhm(widths, header) if fwhm is None else fwhm
     if width is not None:
@@ -286,20 +320,30 @@ def load_sequence(
         reference = reference if reference is None or is_cut else _cut(reference, *square)
     width = width or speckle_fwhm(frames)
     ratio = checks.check_number("exposure_ratio", exposure_ratio, 1e-12)
-    template, spectrum, flux = None, None, scaled_star_flux(star_flux, None, width, ratio)
+    template, spectrum, errors, flux = (
+        None,
+        None,
+        None,
+        scaled_star_flux(star_flux, None, width, ratio),
+    )
     if image is not None:
         fwhms, template = _point_source(image, frames, width, widths is not None, microns)
         width = width if widths is None else float(fwhms.mean())
         if image.ndim == frames.ndim - 1:  # one image says nothing of the star's spectrum
+            # With the star's flux given, a PSF at any scale shows how the channels share it.
             with checks.already_warned() if flux else contextlib.nullcontext():
-                spectrum = psf_fluxes(image, fwhms, ratio, frames)
+                spectrum = psf_fluxes(image, fwhms, ratio, None if flux else frames)
     if spectrum is not None:
-        flux = flux or float(spectrum.mean())
-        spectrum = spectrum * flux / spectrum.mean() if frames.ndim == 4 else None
+        mean = float(spectrum[~blank].mean())
+        flux = flux or mean
+        spectrum = np.where(blank, np.nan, spectrum * flux / mean) if frames.ndim == 4 else None
+    if spectrum is not None and image is not None:
+        with checks.already_warned():
+            errors = star_images(image, fwhms)[1]
     warn_of_idle_ratio(flux, ratio)
     facts = sequence_facts(header if date is None else header | {"DATE-OBS": date, "TIME-OBS": ""})
     facts["north_up"] |= angle_offset is not None
-    star = image if frames.ndim == 3 else None
+    star, curve = image if frames.ndim == 3 else None, own_transmission(cube, header)
     return ADISequence(
         cube=frames,
         angles=degrees + offset,
@@ -310,6 +354,8 @@ def load_sequence(
         name=name or str(header.get("OBJECT") or "").strip() or split_name(cube)[0].name,
         reference=reference,
         star_spectrum=spectrum,
+        star_spectrum_error=errors,
+        transmission=None if curve is None else read_transmission(curve, None),
         wavelengths=microns,
         encircled_energy=None if star is None else encircled_energy(star, width),
         **facts,
@@ -327,14 +373,37 @@ def load_for_reduction(
 ) -> tuple[ADISequence, dict[str, Any]]:
     """`load_sequence`, and those arguments of `construct_adi` that describe the data."""
     sequence = load_sequence(cube, angles, **reading)
-    data: dict[str, Any] = dict.fromkeys(("scale_list", "spectrum", "transmission"))
+    data: dict[str, Any] = {
+        "scale_list": None,
+        "spectrum": None,
+        "transmission": sequence.transmission,
+    }
     data |= {"fwhm": sequence.fwhm, "psf": sequence.psf, "cube_ref": sequence.reference}
     if scale_list is not None:
         data["scale_list"] = read_scales(scale_list, len(sequence.cube))
     elif sequence.wavelengths is not None and sequence.cube.ndim == 4:
         data["scale_list"] = sequence.wavelengths.max() / sequence.wavelengths
     if spectrum is not None:
-        data["spectrum"] = read_spectrum(spectrum, sequence)
+        data["spectrum"] = read_spectrum(spectrum, sequence, data["scale_list"])
     if transmission is not None:
         data["transmission"] = read_transmission(transmission, sequence.plate_scale)
     return sequence, data
+
+
+def with_matching_star(sequence: ADISequence, job: Job) -> ADISequence:
+    """With the `star_flux` of the very channels over which the `job` averages a planet's flux."""
+    combined = combined_channels(job)
+    if sequence.star_flux is None or len(combined) == len(job.alive):
+        return sequence
+    if sequence.star_spectrum is None:
+        checks.warn(
+            f"Fluxes are means over channel(s) {runs(combined)} alone, so star_flux is taken to be "
+            "the star's mean over those. Give a psf with the star in each channel if it is not."
+        )
+        return sequence
+    return replace(sequence, star_flux=float(sequence.star_spectrum[combined].mean()))
+
+
+def combined_channels(job: Job) -> np.ndarray:
+    """The caller's channels that have data and lie within ``ifs_collapse_range``."""
+    return np.flatnonzero(job.alive)[job.collapsed]

@@ -23,6 +23,7 @@ from ..files.atomic import PathLike, write_table, write_text
 from ..files.orbitize import write_orbitize
 from ..files.sharing import shared_path, shared_text
 from ..files.streams import split_name
+from ..files.transmission import OWN_CURVE
 from ..inputs.job import Job
 from ..pipeline import reduce_to_maps
 from ..studies.sources.calibration import Calibration
@@ -30,7 +31,7 @@ from ..studies.sources.candidates import find_candidates
 from ..studies.sources.vetting import vet
 from ..usage import OF_RESIDUALS
 from .limits import Baseline, limit_setup, measure_sequence
-from .loading import load_for_reduction, load_sequence
+from .loading import combined_channels, load_for_reduction, load_sequence, with_matching_star
 from .output import Output
 from .physical import Host, in_physical_units, star_numbers
 from .reduction import (
@@ -137,7 +138,8 @@ def _compute(
     advance(_REDUCTIONS["vetting"] * wanted["vetting"], "Report")
     if job.settings.extended:  # only now, since the limits need the frame of point sources
         maps.frame = maps.sky
-    return replace(result, caveats=caveats(sequence, job, planet, len(sources) > 0))
+    notes = caveats(sequence, job, planet, len(sources) > 0, options["transmission"])
+    return replace(result, caveats=notes)
 
 
 def _write(output: Output, result: Reduction, settings: dict[str, Any], command: str) -> None:
@@ -214,14 +216,16 @@ def reduce_files(
         As in `load_sequence`. They turn on SDI, with their own scales unless `scale_list` is given.
     transmission : str or path, optional
         A table of separations and the coronagraph's transmission, for fluxes and limits. The
-        separations are pixels, unless their column's name says arcsec or mas.
+        separations are pixels, unless their column's name says arcsec or mas. By default, the one
+        that `jwst_files` wrote beside the cube.
     distance : float or Quantity, optional
         Parsecs. With the plate scale, the tables gain ``separation_au``.
     age, star_mag : float or Quantity, optional
         The star's age in Myr, and its apparent magnitude in the cube's filter.
     isochrones : str or path, optional
         A table of ``age_myr``, ``mass_mjup`` and absolute ``magnitude``; ``FILE[NAME]`` picks
-        another column for the last. With the three above, the tables gain ``mass_mjup``.
+        another column for the last. With the three above, the tables gain ``mass_mjup``. See
+        `add_masses` for the models that are read as they are distributed.
     threshold : float
         The least S/N of a candidate.
     pca, contrast, vetting : bool
@@ -266,18 +270,22 @@ def reduce_files(
             spectrum=spectrum, transmission=transmission, **reading,
         )  # fmt: skip
         host = Host.checked(sequence, isochrones, **star)
+        errors = {name: options.pop(name) for name in ERRORS if name in options}
+        options |= data
+        job = checked_job(sequence.cube, sequence.angles, **options)
+        sequence = with_matching_star(sequence, job)
+        if transmission is None and sequence.transmission is not None:
+            given["transmission"] = shared_path(split_name(cube)[0].with_name(OWN_CURVE), base)
         calibration = Calibration.checked(
             sequence.plate_scale,
             sequence.star_flux,
             distortion_error=sequence.distortion_error if sequence.plate_scale else 0,
-            **{name: options.pop(name) for name in ERRORS if name in options},
+            **errors,
         )
-        options |= data
-        job = checked_job(sequence.cube, sequence.angles, **options)
         cost = sum(count for part, count in _REDUCTIONS.items() if wanted.get(part, True))
         with _bar(cost, verbose) as advance:
             result = _compute(sequence, job, options, calibration, threshold, wanted, advance)
-            result = in_physical_units(result, host)
+            result = in_physical_units(result, host, combined_channels(job))
             result = replace(result, caveats=tuple(map(reword, result.caveats)))
             settings = used_settings(job, sequence, given)
             shown = [reword(shared_text(note, base, inputs)) for note in notes]

@@ -12,6 +12,7 @@ from matplotlib.figure import Figure
 from ..core.geometry import rotation_span
 from ..core.sequence import ADISequence
 from ..core.words import counted, listed
+from ..files.transmission import OWN_CURVE
 from ..inputs.job import Job
 from ..plots import plot_contrast, plot_maps, plot_vetting
 from ..plots.canvas import laid_out, pdf
@@ -113,13 +114,17 @@ def _summary(result: Reduction) -> str:
     return ", ".join(facts) + "."
 
 
-def limit_caveats(sequence: ADISequence, planet: str, transmission: bool) -> list[str]:
+def limit_caveats(sequence: ADISequence, planet: str, transmission: Any) -> list[str]:
     """A sentence for each missing input that changes what fluxes and limits mean."""
     sentences = {
         f"No PSF was given (--psf), so {planet} stands for a planet in the fluxes and the "
         "limits.": sequence.psf is None,
         "No transmission curve was given (--transmission), so fluxes and limits are not corrected "
-        "for a coronagraph's mask.": not transmission,
+        "for a coronagraph's mask.": transmission is None,
+        f"Fluxes and limits are corrected for the coronagraph's mask by the {OWN_CURVE} beside "
+        "the cube. Give --transmission for another curve.": (
+            transmission is not None and transmission is sequence.transmission
+        ),
         "The star's flux is unknown (--star-flux), so there are fluxes in the cube's units but no "
         "magnitudes.": sequence.star_flux is None,
         "The plate scale is unknown (--plate-scale), so separations are in pixels.": (
@@ -129,7 +134,9 @@ def limit_caveats(sequence: ADISequence, planet: str, transmission: bool) -> lis
     return [sentence for sentence, holds in sentences.items() if holds]
 
 
-def caveats(sequence: ADISequence, job: Job, planet: str, has_sources: bool) -> tuple[str, ...]:
+def caveats(
+    sequence: ADISequence, job: Job, planet: str, has_sources: bool, transmission: Any
+) -> tuple[str, ...]:
     """A sentence for each missing input that changes what the numbers mean."""
     exportable = has_sources and sequence.north_up and sequence.plate_scale is not None
     sentences = {
@@ -146,7 +153,7 @@ def caveats(sequence: ADISequence, job: Job, planet: str, has_sources: bool) -> 
             has_sources and rotation_span(sequence.angles) == 0 and job.scales is None
         ),
     }
-    shared = limit_caveats(sequence, planet, job.transmission is not None)
+    shared = limit_caveats(sequence, planet, transmission)
     return (*shared, *(sentence for sentence, holds in sentences.items() if holds))
 
 

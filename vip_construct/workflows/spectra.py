@@ -12,6 +12,7 @@ from astropy.table import QTable, vstack
 from ..core.sequence import ADISequence
 from ..files.arrays import write_fits
 from ..files.atomic import write_table, write_text
+from ..inputs.point_source import LOST
 from ..maps.maps import Maps
 from ..studies.sources.spectra import extract_spectrum
 from .limits import Sources
@@ -24,7 +25,8 @@ def source_spectra(
     sequence: ADISequence, maps: Maps, sources: Sources, star_flux_error: float
 ) -> tuple[QTable, ...]:
     """`extract_spectrum` of each source, with its number and any wavelengths."""
-    spectra = []
+    spectra, errors = [], sequence.star_spectrum_error
+    noise = np.zeros(len(sequence.cube)) if errors is None else errors
     for number, (x, y, _) in enumerate(sources, 1):
         table = extract_spectrum(maps, x, y, star_flux=sequence.star_spectrum)
         table.add_columns([number, x * units.pix, y * units.pix], [0] * 3, ["candidate", "x", "y"])
@@ -32,8 +34,10 @@ def source_spectra(
             table.add_column(sequence.wavelengths * units.um, 4, "wavelength_um")
         if "contrast" in table.colnames:  # the star's error is the same in every channel
             shared = star_flux_error * table["contrast"].value
-            table.meta["contrast_covariance"] += np.outer(shared, shared)
+            own = noise * table["contrast"].value
+            table.meta["contrast_covariance"] += np.outer(shared, shared) + np.diag(own**2)
             table["contrast_error"] = np.sqrt(np.diag(table.meta["contrast_covariance"]))
+            table["contrast"][noise > LOST] = table["contrast_error"][noise > LOST] = np.nan
         spectra.append(table)
     return tuple(spectra)
 

@@ -11,17 +11,16 @@ from ..core.words import listed
 from ..files.atomic import write_csv
 from ..files.orbitize import modified_julian_date, write_astrometry
 from ..plots.canvas import pdf, png
-from ..plots.epochs import plot_epochs
+from ..plots.epochs import plot_sources
 from ..studies.physical.epochs import Motion, Source, match_sources
 from .output import Output
 from .survey_table import Entry
 
 STAR_FILES = ("{}_epochs.pdf", "{}_orbitize.csv")
-_MOST_DRAWN = 8  # sources of a star; background stars come last
 _COLUMNS = (
     "name", "source", "verdict", "chi2_comoving", "chi2_background", "degrees_of_freedom", "reason",
     "epochs", "first_date", "last_date", "x", "y", "separation_arcsec", "position_angle",
-    "delta_ra_arcsec", "delta_dec_arcsec",
+    "delta_ra_arcsec", "delta_dec_arcsec", "log10_odds",
 )  # fmt: skip
 
 Epoch = tuple[Entry, dict[str, Any]]  # a row, and its summary
@@ -64,7 +63,7 @@ def _compare(output: Output, epochs: list[Epoch]) -> dict[str, Any]:
     sources = match_sources(seen, motion) if len(seen) > 1 else []
     figure, (figure_name, orbit_name) = None, (name.format(entry.stem) for name in STAR_FILES)
     if sources:
-        drawn = plot_epochs(sources[:_MOST_DRAWN], motion)
+        drawn = plot_sources(sources, motion)
         output.save_bytes(figure_name, pdf(drawn))
         figure = png(drawn)
     bodies = [

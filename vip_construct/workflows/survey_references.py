@@ -4,50 +4,76 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy.sparse.csgraph import connected_components
+from astropy.coordinates import spherical_to_cartesian
+from scipy.cluster.hierarchy import DisjointSet
+from scipy.spatial import KDTree
 
 from ..core import checks
 from ..core.calling import taken_by
 from ..core.sequence import ADISequence
-from ..files.arrays import write_fits
+from ..files.arrays import is_array_file, read_header, write_fits
 from ..files.atomic import write_table
-from ..files.cards import sequence_cards
+from ..files.cards import card_text, header_coordinates, sequence_cards
 from ..files.streams import split_name
 from ..files.tables.columns import read_list
-from ..files.tables.labels import Quantity, meaning
-from ..studies.references import best_frames, is_same_place, plain_name
+from ..files.wavelengths import WAVELENGTHS
+from ..instruments.exposures import plain_name
+from ..studies.references import SAME_PLACE, best_frames
 from .loading import load_sequence
 from .survey_table import Entry
 
 FRAMES, RECORD = "selected_references.fits", "selected_references.csv"
-_WAVELENGTHS = Quantity("wavelengths", lambda name: meaning(name) == "wavelengths")
 _SAME_WAVELENGTH = 0.01  # calibrations of one spectrograph differ by less
 
 
-def _frames_of(entry: Entry) -> str:
-    file, array = split_name(entry.arguments["cube"])
-    return str((file.resolve(), array or entry.arguments.get("extension")))
+def _marks(entry: Entry) -> list[Any]:
+    """What tells a row's star: its cube, its names, and last its (ra, dec) if that is known."""
+    (path, array), header = split_name(entry.arguments["cube"]), {}
+    with contextlib.suppress(ValueError, OSError):  # its own row reports that
+        header = read_header(min(filter(is_array_file, path.iterdir())) if path.is_dir() else path)
+    names = filter(None, (plain_name(entry.name), plain_name(card_text(header, "OBJECT"))))
+    place = entry.facts.get("ra"), entry.facts.get("dec")
+    cube = path.resolve(), array or entry.arguments.get("extension")
+    return [cube, *names, header_coordinates(header) if None in place else place]
 
 
-def other_stars(entries: list[Entry]) -> dict[str, list[Entry]]:
-    """By label, the rows that no chain of shared names, cubes or coordinates ties to each row."""
-    entries = sorted((each for each in entries if not each.problem), key=lambda each: each.label)
-    places = np.array(
-        [[each.facts.get(name, np.nan) for each in entries] for name in ("ra", "dec")]
-    )
-    same = is_same_place(places[:, :, None], places[:, None])
-    for keys in ([plain_name(each.name) for each in entries], list(map(_frames_of, entries))):
-        same |= np.array(keys)[:, None] == np.array(keys)
-    stars = connected_components(same)[1]
-    return {
-        entry.label: [entries[index] for index in np.flatnonzero(stars != star)]
-        for entry, star in zip(entries, stars, strict=True)
-    }
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """The rows that can give references, and by label a mark of the star that each shows."""
+
+    entries: list[Entry]
+    stars: dict[str, Any]
+
+    @classmethod
+    def of(cls, entries: list[Entry]) -> Pool:
+        """Rows show one star if a chain of shared names, OBJECTs, cubes or places ties them."""
+        entries = sorted((e for e in entries if not e.problem), key=lambda each: each.label)
+        ties, firsts, places = DisjointSet(), {}, dict[Any, None]()
+        for entry in entries:
+            *marks, place = _marks(entry)
+            firsts[entry.label] = marks[0]
+            if place:
+                marks.append(place)
+                places[place] = None
+            for mark in marks:
+                ties.add(mark)
+                ties.merge(marks[0], mark)
+        if known := list(places):
+            ra, dec = np.deg2rad(known).T
+            tree = KDTree(np.transpose(spherical_to_cartesian(1, dec, ra)))
+            for place, point in zip(known, tree.data, strict=True):
+                for index in tree.query_ball_point(point, SAME_PLACE):
+                    ties.merge(place, known[index])
+        return cls(entries, {label: ties[mark] for label, mark in firsts.items()})
+
+    def others(self, entry: Entry) -> list[Entry]:
+        """The rows of other stars than this row's."""
+        return [each for each in self.entries if self.stars[each.label] != self.stars[entry.label]]
 
 
 def reading(entry: Entry) -> dict[str, Any]:
@@ -59,10 +85,8 @@ def reading(entry: Entry) -> dict[str, Any]:
 def _load(entry: Entry) -> ADISequence:
     sequence, facts = load_sequence(**reading(entry)), entry.facts
     place = (facts["ra"], facts["dec"]) if {"ra", "dec"} <= {*facts} else sequence.coordinates
-    # A row without a name goes by its OBJECT card, but not by a name like cube.fits.
-    is_stated = not entry.is_named and sequence.name != split_name(entry.arguments["cube"])[0].name
-    name, band = sequence.name if is_stated else entry.name, facts.get("filter", sequence.band)
-    return replace(sequence, name=name, band=band, coordinates=place)
+    band = facts.get("filter", sequence.band)
+    return replace(sequence, name=entry.name, band=band, coordinates=place)
 
 
 def _has_same_channels(first: Entry, second: Entry) -> bool:
@@ -70,7 +94,7 @@ def _has_same_channels(first: Entry, second: Entry) -> bool:
     paths = [each.arguments.get("wavelengths", "") for each in (first, second)]
     if not all(paths):
         return True
-    ratios = np.log10(np.divide(*(read_list(path, _WAVELENGTHS, None).values for path in paths)))
+    ratios = np.log10(np.divide(*(read_list(path, WAVELENGTHS, None).values for path in paths)))
     return bool(np.abs(ratios - np.round(ratios)).max() < np.log10(1 + _SAME_WAVELENGTH))
 
 

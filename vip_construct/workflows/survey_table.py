@@ -17,12 +17,14 @@ from astropy.coordinates import Angle, Distance
 
 from ..core.checks import check_number, suggestion, warn
 from ..files.atomic import PathLike, safe_name
-from ..files.cards import header_date
+from ..files.cards import iso_date
 from ..files.orbitize import modified_julian_date
 from ..files.sharing import shared_path
 from ..files.tables.labels import split_unit, words
-from ..files.tables.numbers import decimal_marks, read_number
+from ..files.tables.numbers import decimal_marks, parse_number, read_number
 from ..files.tables.text import MOST_TITLES, TOTAL, Row, read_rows, split_line
+from ..studies.physical.epochs import STAR
+from .physical import HOST
 
 MOST_LINES = 10_000  # the largest surveys have had about a thousand sequences
 PATHS = (
@@ -30,13 +32,17 @@ PATHS = (
     "isochrones",
 )  # fmt: skip
 _PIXELS = "(pix(els?)?|px)"
+_DEGREES, _HOURS = "d|deg(rees?)?", "h+ ?m+ ?s+|h|hours?|sexagesimal"
+_FRAME = "( ?(j|icrs|fk)\\b ?)*"  # the words of J2000, ICRS and FK5
 # Each number's unit, and the ways to spell it.
 _UNITS = {
     **dict.fromkeys(
         ("plate_scale", "plate_scale_error"),
         ("arcsec per pixel", rf"(arcsec(onds?)?|as)( per)? ?{_PIXELS}?|{_PIXELS}"),
     ),
-    **dict.fromkeys(("angle_offset", "north_error", "ra", "dec"), ("degrees", "deg(rees?)?")),
+    **dict.fromkeys(("angle_offset", "north_error"), ("degrees", _DEGREES)),
+    "ra": ("degrees or hours, in ICRS", rf"{_FRAME}({_DEGREES}|{_HOURS})?{_FRAME}"),
+    "dec": ("degrees, in ICRS", rf"{_FRAME}({_DEGREES}|d+ ?m+ ?s+|sexagesimal)?{_FRAME}"),
     **dict.fromkeys(
         ("fwhm", "center_x", "center_y", "center_error", "x", "y"), ("pixels", _PIXELS)
     ),
@@ -50,17 +56,20 @@ _UNITS = {
 }
 _NUMBERS = tuple(_UNITS)
 # What is known of a star, with its range. One of its rows may give it for all.
-_OF_STAR = {
-    "ra": (0, 360), "dec": (-90, 90), "pm_ra": (-11e3, 11e3), "pm_dec": (-11e3, 11e3),
-    "parallax": (0.01, 1e3), "distance": (1, 1e5), "age": (0.01, 14e3),
-}  # fmt: skip
+_OF_STAR = STAR | {name: HOST[name] for name in ("distance", "age")}
 # Tables also hold these as mere notes, so one that cannot be read does not stop a reduction.
 _NOTES = ("date", "star_mag", *_OF_STAR)
-_FACTS = ("filter", "ra", "dec", "pm_ra", "pm_dec", "parallax")  # which `reduce_files` lacks
+_FACTS = ("filter", *STAR)  # which `reduce_files` lacks
 # These are always under a thousand.
 _SMALL = ("fwhm", "plate_scale", "angle_offset", "ra", "dec", "parallax", "star_mag")
 _COLUMNS = ("name", "date", "filter", "angle_column", "extension", "decimal", *PATHS, *_NUMBERS)
-_BY_LETTERS = {name.replace("_", ""): name for name in _COLUMNS}
+_BY_LETTERS = {name.replace("_", ""): name for name in _COLUMNS} | {
+    # As SIMBAD, VizieR and Gaia's archive name them.
+    **dict.fromkeys(("raj2000", "raicrs", "radeg", "rightascension"), "ra"),
+    **dict.fromkeys(("decj2000", "dej2000", "decicrs", "deicrs", "decdeg", "declination"), "dec"),
+    "pmde": "pm_dec",
+    "plx": "parallax",
+}
 _MOST_NAMED = 30  # of the columns that are ignored
 
 _Row = dict[str, str]
@@ -78,7 +87,6 @@ class Entry:
     facts: dict[str, Any] = field(default_factory=dict)
     label: str = ""  # the name, with the date if the star has several epochs
     stem: str = ""  # of the names of the star's own files
-    is_named: bool = True
 
 
 def in_column_terms(message: str) -> str:
@@ -112,7 +120,8 @@ def _refuse(name: str, problem: str) -> None:
 
 def _has_its_unit(path: Path, name: str, unit: str) -> bool:
     wanted, spellings = _UNITS.get(name, ("", ".*"))
-    if not words(unit.replace("%", "percent")) or re.fullmatch(spellings, words(unit)):
+    spelt = words(unit.replace("%", "percent").replace("FK4", "B"))
+    if not spelt or re.fullmatch(spellings, spelt):
         return True
     got = unit.strip("[]()")
     _refuse(
@@ -164,7 +173,9 @@ def _rows(path: Path) -> tuple[list[_Row], str]:
         raise ValueError(f"{path} needs a header with the columns cube and angles.")
     # One behind a # serves if there is no other.
     header = min(headers, key=lambda line: line.line.lstrip().startswith("#"))
-    names, rows = _names(path, split_line(header.line.lstrip("# "), separator)), list[_Row]()
+    titles = split_line(header.line.lstrip("# "), separator)
+    names, rows = _names(path, titles), list[_Row]()
+    ra_unit = split_unit(titles[names.index("ra")])[1] if "ra" in names else ""
     for line in lines[lines.index(header) + 1 :]:
         row = {n: c for n, c in zip(names, line.cells, strict=False) if n in _COLUMNS and c}
         is_complete = "cube" in row and "angles" in row
@@ -183,7 +194,11 @@ def _rows(path: Path) -> tuple[list[_Row], str]:
             )
         if not rows and _is_units(row):
             names = [n if _has_its_unit(path, n, row.get(n, "")) else "" for n in names]
+            ra_unit = row.get("ra", ra_unit)
         elif is_complete or (row and not any(map(TOTAL.fullmatch, line.cells))):
+            in_hours = re.search(rf"\b({_HOURS})\b", words(ra_unit))
+            if in_hours and parse_number(row.get("ra", "")) is not None:
+                row["ra"] = row["ra"].replace(",", ".") + "h"
             rows.append(row)
     return rows, separator
 
@@ -198,13 +213,19 @@ def _path(cell: str, base: Path) -> str:
 
 def _value(name: str, cell: str, base: Path, marks: dict[str, str]) -> Any:
     if name == "date":
-        if not (date := header_date({"DATE-OBS": cell.replace(" ", "T")})):
+        if not (date := iso_date(cell)):
             raise ValueError(f"date must be like 2013-02-01T03:20:00, got {cell[:60]!r}.")
         return date
     if name not in _NUMBERS:
         return _path(cell, base) if name in PATHS else cell
-    if name in ("ra", "dec") and re.fullmatch(r"[-+]?\d\d?[:hd ] ?\d\d[:m ] ?[\d.]+s?", cell):
-        number = Angle(cell, "hourangle" if name == "ra" else "deg").degree
+    if name in ("ra", "dec") and parse_number(cell) is None:
+        try:
+            number = Angle(
+                re.sub("[\u2011\u2013\u2212]", "-", cell[:60]),
+                "hourangle" if name == "ra" else "deg",
+            ).degree
+        except ValueError:
+            raise ValueError(f"{name} must be degrees or sexagesimal, got {cell[:60]!r}.") from None
     else:
         number = read_number(name, cell, None if name in _SMALL else marks)
     return check_number(name, number, *_OF_STAR[name]) if name in _OF_STAR else number
@@ -286,9 +307,9 @@ def read_survey(path: PathLike) -> list[Entry]:
     marks = decimal_marks(small, numbers, separator)
     entries: dict[tuple[str, str], Entry] = {}
     for row in rows:
-        is_named, name = "name" in row, _name(row, base)
-        date = header_date({"DATE-OBS": row.get("date", "").replace(" ", "T")})
-        new = Entry(name, "", {}, label=f"{name} {date}".strip(), is_named=is_named)
+        name = _name(row, base)
+        date = iso_date(row.get("date", ""))
+        new = Entry(name, "", {}, label=f"{name} {date}".strip())
         entry = entries.setdefault((name, date), new)
         try:
             values = _values(row, entry.label, base, marks)

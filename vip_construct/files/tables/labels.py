@@ -75,6 +75,7 @@ class Quantity:
     plural: str  # for messages
     is_named: Callable[[str], bool]  # whether a column or an array of this name holds it
     option: str = "brackets after the path"  # how the user chooses among several
+    is_large: bool = False  # whether it may exceed a thousand, so that 1,200 needs thought
 
 
 @dataclass(frozen=True, eq=False)

@@ -34,7 +34,7 @@ def _tidy(cell: str) -> str:
     return f"-{text[:-1]}" if text.endswith("-") else text
 
 
-def _could_be_thousands(cell: str) -> bool:
+def could_be_thousands(cell: str) -> bool:
     """Whether its one mark may be decimal or may group thousands, as in 12,500."""
     grouped = _GROUPED.fullmatch(_tidy(cell[:_LONGEST]))
     return bool(grouped and grouped["group"] in ".," and not (grouped["more"] or grouped["mark"]))
@@ -43,7 +43,7 @@ def _could_be_thousands(cell: str) -> bool:
 def _decimal_mark(cell: str) -> str | None:
     """The decimal mark that a number implies, if any. A lone point or comma is taken for it."""
     text = _tidy(cell[:_LONGEST])
-    if (grouped := _GROUPED.fullmatch(text)) and not _could_be_thousands(text):
+    if (grouped := _GROUPED.fullmatch(text)) and not could_be_thousands(text):
         return grouped["mark"] or _OTHER_MARK.get(grouped["group"])
     return next((mark for mark in ".," if mark in text), None)
 
@@ -74,7 +74,7 @@ def decimal_marks(small: list[str], others: list[str], separator: str) -> dict[s
 
     The `small` ones are known to be under a thousand.
     """
-    plain = [*small, *(cell for cell in others if not _could_be_thousands(cell))]
+    plain = [*small, *(cell for cell in others if not could_be_thousands(cell))]
     plain = [cell for cell in plain if parse_number(cell) is not None]
     shown, marks = set(filter(None, map(_decimal_mark, plain))), {}
     for mark in ".,":
@@ -90,7 +90,7 @@ def decimal_marks(small: list[str], others: list[str], separator: str) -> dict[s
 def read_number(name: str, cell: str, marks: dict[str, str] | None) -> float:
     """A cell's value by its table's `decimal_marks`. Without them it is under a thousand."""
     decimal = None
-    if marks is not None and _could_be_thousands(cell):
+    if marks is not None and could_be_thousands(cell):
         mark = _decimal_mark(cell) or "."
         if (decimal := marks.get(mark)) is None:
             raise ValueError(

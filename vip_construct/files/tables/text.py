@@ -53,7 +53,7 @@ def _decoded(raw: bytes) -> str:
         return raw.removeprefix(codecs.BOM_UTF8).decode("cp1252", "replace")
 
 
-def _read_lines(path: PathLike, most: int) -> list[str]:
+def read_lines(path: PathLike, most: int = MOST_LINES) -> list[str]:
     """Up to `most` lines, decoded by their byte-order mark or as UTF-8, UTF-16 or Windows-1252."""
     if (kind := file_kind(path)) != "other":
         raise ValueError(
@@ -176,7 +176,7 @@ def read_rows(
     That is the one with which a line passes `is_header`, or else the one that the numbers show.
     Where a comma could be either, it is the `decimal` mark, or parts `several` columns.
     """
-    lines = _read_lines(path, most)
+    lines = read_lines(path, most)
     filled = [
         i for i, pair in enumerate(itertools.pairwise(["", *lines])) if _holds_something(*pair)
     ]

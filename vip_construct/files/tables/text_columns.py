@@ -12,7 +12,7 @@ import numpy as np
 from ...core.checks import warn
 from ..atomic import PathLike
 from .labels import Column, Quantity, is_unit, meaning
-from .numbers import parse_number
+from .numbers import could_be_thousands, decimal_marks, parse_number, read_number
 from .text import (
     MOST_CELLS,
     MOST_TITLES,
@@ -156,6 +156,26 @@ def _parted(
     return [row.line for row in rows[:first]][-MOST_TITLES:], rows[first:], usual
 
 
+def _settle_thousands(path: PathLike, rows: list[_Numbers], separator: str) -> None:
+    """Read each number such as 1,200 as the table's others show, in place, or ask."""
+    columns: dict[int, list[str]] = {}
+    for row in rows:
+        for index in row.values:
+            columns.setdefault(index, []).append(row.cells[index])
+    cells = [cell for column in columns.values() for cell in column]
+    if separator != ";" and not any("," in cell for cell in cells):
+        return
+    # Where nothing else tells, a column whose every number ends so has three decimals.
+    fixed = [
+        c for column in columns.values() if all(map(could_be_thousands, column)) for c in column
+    ]
+    marks = decimal_marks(fixed, cells, separator) | decimal_marks([], cells, separator)
+    for row in rows:
+        for index in row.values:
+            name = f"Column {index + 1} of line {row.number} of {path}"
+            row.values[index] = read_number(name, row.cells[index], marks)
+
+
 def text_columns(
     path: PathLike, wanted: Quantity, decimal: str | None, length: int | None, several: bool
 ) -> list[Column]:
@@ -165,6 +185,8 @@ def text_columns(
     """
     lines, separator = read_rows(path, decimal=decimal, several=several)
     titles, rows, usual = _parted(path, lines, separator, decimal, wanted)
+    if wanted.is_large and decimal is None:
+        _settle_thousands(path, rows, separator)
     comments = {row.number: split_comment(row.line)[1] for row in lines}
     comments = {number: text for number, text in comments.items() if re.search(r"\w", text)}
     above = [text.lstrip("#%!/; ") for n, text in comments.items() if n < rows[0].number]

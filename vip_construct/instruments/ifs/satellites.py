@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 
 import numpy as np
@@ -17,8 +16,9 @@ from ...core.rings import ring_medians
 from ...core.stamp import core_of
 from ...files.cards import header_date
 from ...files.formats.fits import open_fits
+from ...files.orbitize import modified_julian_date
 from ...files.tables.numbers import parse_number
-from ..exposures import Cards, grouped, listing, warn_left_out
+from ..exposures import Cards, check_one_sequence, grouped, listing, warn_left_out
 from .stack import Log, Stack
 
 _SPOT_HALF = 10  # px: about 3 FWHM in both instruments
@@ -32,6 +32,15 @@ _GPI_RATIOS = {
     ("H", "Y", 1): 1.71e-4, ("H", "J", 1): 1.92e-4, ("H", "K1", 1): 1.80e-4,
     ("H", "Y", 2): 1.37e-4, ("H", "J", 2): 1.41e-4,
 }  # fmt: skip
+# Degrees that GPI's pipeline adds to the nominal rotation, until each MJD (De Rosa et al. 2020).
+_GPI_ROTATION = 23.5
+_GPI_NORTH = {56908: 0.23, 57326: 0.17, 57636: 0.21, 58039: 0.32, 58362: 0.28, 59215: 0.45}
+
+
+def _start(exposure: Spotted) -> float:
+    """As a modified Julian date; 0 if the header does not say."""
+    stated = exposure.number("MJD-OBS", "MJD")
+    return stated or (modified_julian_date(exposure.date) if exposure.date else 0)
 
 
 def _needed(exposure: Spotted, key: str) -> float:
@@ -82,9 +91,23 @@ class GPI(Cards):
         return _needed(self, "CRVAL3") + _needed(self, "CD3_3") * np.arange(_needed(self, "NAXIS3"))
 
     @property
+    def north_offset(self) -> float:
+        if (rotation := self.number("IFSROTAT")) is not None:  # since the pipeline's version 1.6
+            return rotation - _GPI_ROTATION
+        for end, offset in _GPI_NORTH.items():
+            if 0 < _start(self) < end:
+                return offset
+        warn(
+            "The cubes have no IFSROTAT, and no date for which north was calibrated. Position "
+            "angles may be 0.2 to 0.5 deg low: give --north-offset."
+        )
+        return 0.0
+
+    @property
     def angle(self) -> float:
-        rotation = self.number("IFSROTAT")
-        return _needed(self, "AVPARANG") + (23.5 if rotation is None else rotation) - 90
+        if self.number("ROTANG") is not None:
+            raise ValueError("it was rotated to north up already (ROTANG), speckles and all")
+        return _needed(self, "AVPARANG") + _GPI_ROTATION - 90
 
     @property
     def spot_ratio(self) -> float:
@@ -102,6 +125,7 @@ class CHARIS(Cards):
     """A cube that CHARIS's pipeline has extracted."""
 
     instrument, plate_scale = "CHARIS", 0.01615
+    north_offset = 113.5  # pyKLIP's. The extraction pipeline has 113, and the CHARIS DPP 115.2
 
     @property
     def band(self) -> str:
@@ -118,7 +142,7 @@ class CHARIS(Cards):
 
     @property
     def angle(self) -> float:
-        return _needed(self, "PARANG") + 113.5
+        return _needed(self, "PARANG")
 
     @property
     def spot_ratio(self) -> np.ndarray:
@@ -156,14 +180,21 @@ class CHARIS(Cards):
         return np.asarray(get_sats_satf(fit, cube, self.wavelengths, grid)[0])
 
 
-# Each has `wavelengths` in microns, VIP's `angle`, and a spot's flux over the star's or else NaN.
+# Each has `wavelengths` in microns, an `angle` that is VIP's once the `north_offset` is added, and
+# a spot's flux over the star's or else NaN.
 # `pixels` gives the cube, with east counter-clockwise from north, and the spots' places in it.
 Spotted = GPI | CHARIS
 
 
+def is_spheres(file: Cards) -> bool:
+    """Whether it is a SPHERE cube that CHARIS's pipeline has extracted, and given its own cards."""
+    arm = any(key.endswith(("SEQ ARM", "INS2 COMB IFS")) for key in file.header)
+    return bool(file.number("LAM_MIN")) and (arm or file.text("INSTRUME") == "SPHERE")
+
+
 def spotted(file: Cards) -> Spotted | None:
     """The file as its instrument's exposure, unless it is something else or is reduced already."""
-    if file.number("NAXIS") != 3 or file.text("PSFSUB"):
+    if file.number("NAXIS") != 3 or file.text("PSFSUB") or is_spheres(file):
         return None
     if file.text("CTYPE3") == "WAVE" and file.text("IFSFILT"):
         return GPI(file.path, file.header)
@@ -191,11 +222,7 @@ def _centred(exposure: Spotted, half: int) -> tuple[np.ndarray, np.ndarray, np.n
 
 
 def _refuse_unlike(exposures: Sequence[Spotted]) -> None:
-    """Two files of one exposure, and files of several layouts, make no sequence."""
-    numbered = re.compile(r"S\d{8}S\d{4}|CRSA\d{8}")
-    for twins in grouped(exposures, lambda e: tuple(numbered.findall(e.path.name)) or e).values():
-        if len(twins) > 1:
-            raise ValueError(f"{twins[0].path} and {twins[1].path} are one exposure. Keep one.")
+    """Files of several layouts make no sequence."""
     layouts = [f"{e.number('NAXIS3'):.0f} x {e.shape[0]} x {e.shape[1]}" for e in exposures]
     if len(set(layouts)) > 1:
         raise ValueError(f"The cubes must have one shape, but have {listing(layouts)}.")
@@ -216,24 +243,33 @@ def _level(cube: np.ndarray, stars: np.ndarray, exposures: Sequence[Spotted]) ->
         )
 
 
-def stack(exposures: list[Spotted], log: Log, half: int | None, verbose: bool) -> Stack:
+def stack(
+    exposures: list[Spotted], log: Log, half: int | None, north: float | None, verbose: bool
+) -> Stack:
     """Centre the exposures in order of time, and take the star from their spots."""
-    _refuse_unlike(exposures)
-    exposures = sorted(exposures, key=lambda exposure: exposure.number("MJD-OBS", "MJD") or 0)
+    exposures, turns = sorted(exposures, key=_start), {}
+    for exposure in exposures:
+        try:
+            turns[exposure] = exposure.angle
+        except ValueError as error:
+            log[exposure.path].note = str(error)
+    check_one_sequence((exposure.path, _start(exposure), turn) for exposure, turn in turns.items())
+    _refuse_unlike(list(turns))
     half = min(half or max(exposures[0].shape), max(exposures[0].shape) // 2)
     values = len(exposures) * (exposures[0].number("NAXIS3") or 1) * (2 * half + 1) ** 2
     check_memory(12 * values, f"Stacking {len(exposures)} cubes", "Crop them with --size.")
     kept = {}
-    for exposure in tqdm(exposures, desc="Centring", disable=not verbose):
+    for exposure in tqdm(turns, desc="Centring", disable=not verbose):
         entry = log[exposure.path]
         try:
-            angle, (frames, spot, star) = exposure.angle, _centred(exposure, half)
+            frames, spot, star = _centred(exposure, half)
         except ValueError as error:
             entry.note = str(error)
             continue
         mirrored = isinstance(exposure, GPI)
         entry.x, entry.y = exposure.shape[1] - 1 - star[0] if mirrored else star[0], star[1]
-        entry.used_as, entry.angle, kept[exposure] = "science", angle, (frames, spot)
+        entry.angle = turns[exposure] + (exposure.north_offset if north is None else north)
+        entry.used_as, kept[exposure] = "science", (frames, spot)
     lost = [log[exposure.path] for exposure in exposures if exposure not in kept]
     if not kept:
         raise ValueError(f"No cube can be used: {listing(entry.note for entry in lost)}.")
@@ -246,6 +282,8 @@ def stack(exposures: list[Spotted], log: Log, half: int | None, verbose: bool) -
     stars = np.array([spot for _, spot in kept.values()])
     stars /= ratios[..., None, None] if is_calibrated else 1
     _level(cube, stars, used)
-    angles = unwrapped(np.array([exposure.angle for exposure in used]))
-    star = median_frame(stars)
-    return Stack(cube, angles, used[0].wavelengths, star, "the satellite spots", is_calibrated)
+    angles = unwrapped(np.array([log[exposure.path].angle for exposure in used]))
+    star, north = median_frame(stars), used[0].north_offset if north is None else north
+    return Stack(
+        cube, angles, used[0].wavelengths, star, "the satellite spots", north, is_calibrated
+    )

@@ -10,17 +10,18 @@ from typing import Any
 
 import numpy as np
 
-from ...core.bad_pixels import fill_holes, median_frame
+from ...core.bad_pixels import fill_holes
 from ...core.centering import cut_out, room_about
 from ...core.checks import warn
 from ...core.geometry import central
-from ...core.stamp import core_of, repaired
+from ...core.stamp import core_of, median_star, repaired
 from ...files.angles import read_angles
 from ...files.arrays import read_frames, read_header
-from ...files.cards import header_date
+from ...files.cards import iso_date
 from ...files.tables.columns import read_list
-from ...files.tables.labels import Quantity, meaning
-from ..exposures import Cards
+from ...files.tables.numbers import parse_number
+from ...files.wavelengths import WAVELENGTHS
+from ..exposures import NIGHT, Cards, check_one_epoch
 from .stack import Log, Stack
 
 # The ends of the names of a cube and of its angles, the best in a folder first. Some sequences
@@ -32,8 +33,7 @@ _CUBES = {
     "center_im_sorted": "rotnth_sorted",
     "center_im": "rotnth",
 }
-_WAVES = Quantity("wavelengths", lambda name: meaning(name) == "wavelengths")
-_TRUE_NORTH = -1.75  # degrees (Maire et al. 2016)
+_IFS_ROTATION = -100.48  # degrees from IRDIS (Maire et al. 2016)
 _PSF_REACH = 3  # FWHM: further out, an unocculted exposure shows noise and the star's companions
 
 
@@ -47,20 +47,22 @@ def best_cubes(log: Log) -> list[Sphere]:
     for ending, path in itertools.product(_CUBES, log):
         if _is_named(path, ending):
             best.setdefault(path.parent, path)
-    return [Sphere(path, _first_row(path) | read_header(path)) for path in best.values()]
+    return [Sphere(path, [*_rows(path), {}][0] | read_header(path)) for path in best.values()]
 
 
-def _first_row(cube: Path) -> dict[str, Any]:
-    """What vlt-sphere's table says of the first frame, since its cubes have no cards."""
+def _rows(cube: Path) -> list[dict[str, Any]]:
+    """What vlt-sphere's table says of each frame, since its cubes have no cards."""
     table = cube.with_name(f"{cube.name.partition('_cube')[0]}_frames.csv")
     if not table.is_file():
-        return {}
+        return []
     with table.open(encoding="utf-8-sig", errors="replace", newline="") as lines:
-        return next(csv.DictReader(lines), {})
+        return list(csv.DictReader(lines))
 
 
 class Sphere(Cards):
     """A cube of shape (channels, frames, y, x), which its pipeline has centred."""
+
+    north_offset = -1.75  # degrees (Maire et al. 2016)
 
     @property
     def ending(self) -> str:
@@ -70,7 +72,7 @@ class Sphere(Cards):
     @property
     def instrument(self) -> str:
         """IRDIS has two channels, and the IFS 39."""
-        return "SPHERE/IFS" if (self.number("NAXIS4") or 0) > 2 else "SPHERE/IRDIS"
+        return "SPHERE/IFS" if (self.number("NAXIS4", "NAXIS3") or 0) > 2 else "SPHERE/IRDIS"
 
     @property
     def band(self) -> str:
@@ -89,7 +91,7 @@ class Sphere(Cards):
     @property
     def date(self) -> str:
         """The start in ISO 8601; empty if it is unknown."""
-        return header_date({"DATE-OBS": self.text("DATE-OBS").replace(" ", "T")})
+        return iso_date(self.text("DATE-OBS"))
 
     def _find(self, log: Log, role: str, *endings: str) -> Path | None:
         """Beside the cube, or else in a folder that has no cube of its own."""
@@ -109,25 +111,47 @@ class Sphere(Cards):
         return found[0] if found else None
 
     def _angles(self, path: Path) -> np.ndarray:
+        """VIP's, with `north_offset` in them."""
         angles = read_angles(path)
+        cards = Cards(path, {str(k).removeprefix("ESO "): v for k, v in self.header.items()})
+        if (mode := cards.text("INS4 DROT2 MODE").upper()) not in ("", "ELEV"):
+            # The pipelines' angles follow the parallactic angle all the same.
+            if mode != "SKY" or (turn := cards.number("INS4 DROT2 POSANG")) is None:
+                raise ValueError(
+                    f"The derotator of {self.path} was in the mode {mode!r}. North is known only "
+                    "for pupil tracking (ELEV), and for SKY with INS4 DROT2 POSANG. Give the cube "
+                    "and your own angles to reduce."
+                )
+            warn(
+                f"The field was stabilised (INS4 DROT2 MODE is SKY), so {path.name} is replaced by "
+                "one angle, from INS4 DROT2 POSANG. Only wavelengths and references can then tell "
+                "planets from speckles. Check north on a known source."
+            )
+            turn += self.north_offset + _IFS_ROTATION * (self.instrument == "SPHERE/IFS")
+            return np.full(len(angles), turn)
         if self.ending.startswith("center_im"):
             return -angles
         parts = [self.number(key) for key in ("DEROT ANGLE", "PARANG", "PUPIL OFFSET")]
         if abs(np.array(parts, float) @ [1, -1, -1]) < 1e-3:  # as before vlt-sphere 1.4
-            warn(f"The angles in {path.name} lack true north, so {_TRUE_NORTH} deg is added.")
-            return angles + _TRUE_NORTH
+            warn(f"The angles in {path.name} lack true north, so its offset is added.")
+            return angles + self.north_offset
         return angles
 
-    def stack(self, log: Log, half: int | None) -> Stack:
+    def stack(self, log: Log, half: int | None, north: float | None) -> Stack:
         """Read it and the files that go with it."""
+        days = (parse_number(row.get("MJD") or "", ".") for row in _rows(self.path))
+        check_one_epoch([day or 0 for day in days], NIGHT)
         log[self.path].used_as = "science"
         angle_file = self._find(log, "angles", _CUBES[self.ending])
         wavelength_file = self._find(log, "wavelengths", "wavelength", "lam")
         psf_file = self._find(log, "psf", "psf_cube", "median_unsat", "median_unsat_sorted")
         assert angle_file and wavelength_file
-        angles = self._angles(angle_file)
-        wavelengths = read_list(wavelength_file, _WAVES, None).values
+        north = self.north_offset if north is None else north
+        angles = self._angles(angle_file) + (north - self.north_offset)
+        wavelengths = read_list(wavelength_file, WAVELENGTHS, None).values
         cube = read_frames(self.path)[0].astype(np.float32)
+        if cube.ndim == 3 and len(angles) == 1:  # one exposure
+            cube = cube[:, None]
         if cube.shape[:-2] != (len(wavelengths), len(angles)):
             raise ValueError(
                 f"{self.path} must have the shape ({len(wavelengths)}, {len(angles)}, y, x), for "
@@ -148,7 +172,7 @@ class Sphere(Cards):
                 "psf_cube.fits, are both the cube and the PSF."
             )
         microns = wavelengths / 1000 if wavelengths.max() > 100 else wavelengths
-        return Stack(cube, angles, microns, star, "the unocculted star")
+        return Stack(cube, angles, microns, star, "the unocculted star", north)
 
 
 def _middle(shape: tuple[int, ...]) -> tuple[float, float]:
@@ -163,7 +187,7 @@ def _star(path: Path, channels: int) -> tuple[np.ndarray, bool]:
     stack = read_frames(path, "psf")[0].astype(np.float32)
     if len(stack) != channels:
         raise ValueError(f"{path} must have the cube's {channels} channels, but has {len(stack)}.")
-    images = stack if stack.ndim == 3 else median_frame(stack.swapaxes(0, 1))
+    images = stack if stack.ndim == 3 else median_star(stack.swapaxes(0, 1))
     core = core_of(repaired(np.sum([fill_holes(image) for image in images], axis=0)))
     if core is None or (room := room_about(images.shape, core.x, core.y)) < core.fwhm:
         raise ValueError(f"{path} shows no star. Replace it, or take it out of the folder.")

@@ -33,4 +33,5 @@ class Stack:
     wavelengths: np.ndarray  # microns
     star: np.ndarray | None  # (channels, k, k)
     star_origin: str
+    north_offset: float  # degrees: the calibration of north that the angles hold
     is_calibrated: bool = True  # whether `star` is as bright as the star in a frame

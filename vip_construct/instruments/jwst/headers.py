@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 
 import numpy as np
+from scipy import special
 
 from ...core.checks import FWHM_RANGE
 from ...files.cards import header_coordinates, header_date
@@ -24,6 +25,8 @@ _BACKGROUND_NAME = re.compile(r"background|bkg|[-_ ]bg\d*$", re.IGNORECASE)
 # takes it. MIRI's follows from the 0.375 arcsec that the JWST user documentation gives at 11.3 um.
 _DIAMETERS = {"NIRCAM": 5.2, "MIRI": 6.2}
 _ARCSEC_PER_MICRORADIAN = 0.206265
+# NIRCam's round masks pass (1 - (2 J1(s r) / (s r))^2)^2 at r arcseconds, with s as in STPSF.
+_ROUND_MASKS = {"210R": 5.253, "335R": 3.2928, "430R": 2.5883}
 _STRONGEST_STRETCH = 0.03  # the apertures' axes differ from the nominal scale by about 1%
 
 
@@ -95,6 +98,16 @@ class Exposure(Cards):
         named = re.search(r"MASK[0-9A-Z]+", aperture)
         mask = self._word("CORONMSK") or (named[0] if named else "")
         return mask + "_NARROW" * aperture.endswith("_NARROW")
+
+    @property
+    def transmission(self) -> np.ndarray | None:
+        """Separations in pixels and the fractions that a round mask passes; None for any other."""
+        if not (steepness := _ROUND_MASKS.get(self.mask[-4:])):
+            return None
+        phases = np.linspace(0, special.jn_zeros(1, 2)[-1], 201)  # it is clear beyond
+        # 2 J1(x) / x, which holds at 0 too.
+        passed = (1 - (special.j0(phases) + special.jv(2, phases)) ** 2) ** 2
+        return np.array([phases / steepness / self.plate_scale, passed])
 
     @property
     def unit(self) -> str:

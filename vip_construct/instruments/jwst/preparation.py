@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from pathlib import Path
 
 import numpy as np
 from tqdm import tqdm
@@ -17,7 +16,8 @@ from ...core.geometry import unwrapped
 from ...core.resources import check_memory
 from ...core.sequence import ADISequence
 from ...files.atomic import PathLike
-from ..exposures import files_in, warn_left_out
+from ...files.cards import LONGEST_EPOCH
+from ..exposures import check_one_sequence, files_in, warn_left_out
 from . import registration
 from .background import backgrounds_for, master_background, shows_sky, still_holds
 from .headers import Exposure
@@ -94,7 +94,7 @@ def _read_means(exposures: list[Exposure], log: Log, verbose: bool) -> dict[Expo
     largest = np.max(pixels * [exposure.number("NAXIS3") or 1 for exposure in exposures])
     needed = max(_BYTES_TO_READ * largest, _BYTES_TO_KEEP * pixels.sum())
     check_memory(needed, f"Registering {len(exposures)} files")
-    means, damaged, seen, names = {}, [], set(), dict[str, Path]()
+    means, damaged, seen = {}, [], set()
     for exposure in tqdm(exposures, desc="Reading", disable=not verbose):
         entry = log[exposure.path]
         try:
@@ -107,11 +107,6 @@ def _read_means(exposures: list[Exposure], log: Log, verbose: bool) -> dict[Expo
         if (content := (*identity, hash(stack.tobytes()))) in seen:
             entry.note = "a copy of an earlier file"
             continue
-        twin = names.setdefault(f"{exposure.path.name} {exposure.start}", exposure.path)
-        if twin != exposure.path:
-            raise ValueError(
-                f"{twin} and {exposure.path} are two calibrations of one exposure. Keep one."
-            )
         seen.add(content)
         means[exposure], entry.integrations = mean_frame(stack), len(stack)
     warn_left_out(damaged, "file(s) are damaged or empty")
@@ -278,6 +273,10 @@ def prepare_selection(
     guesses = {e: e.measured_star or e.aim for e in [*science, *selection.references]}
 
     means = _read_means([*science, *selection.references, *selection.backgrounds], log, verbose)
+    for stars, longest in ((science, LONGEST_EPOCH), (selection.references, np.inf)):
+        # Dithers differ in their start. Detectors, which do not, are chosen already.
+        kept = filter(means.__contains__, stars)
+        check_one_sequence(((e.path, e.start, e.number("ROLL_REF")) for e in kept), longest)
     if sound := next(filter(means.__contains__, science), None):
         fwhm = math.hypot(fwhm, _blur(sound, means[sound]))
     cleaned = _clean(guesses, selection.backgrounds, means, log, fwhm)
@@ -314,6 +313,7 @@ def prepare_selection(
         date=first.date,
         north_up=True,
         distortion_error=float(np.hypot(star_error * first.plate_scale, optics_error)),
+        transmission=first.transmission,
     )
     return PreparedJWST(
         sequence, list(log.values()), first.instrument, first.band, first.mask, centering

@@ -12,8 +12,6 @@ from ...core.checks import warn
 from ..exposures import Choice, listing, plain_name, read_each, refuse_mixed
 from .headers import Exposure
 
-# Rolls are hours to two weeks apart. Over longer, companions and background stars move.
-_LONGEST_EPOCH_DAYS = 30
 # A full-frame exposure comes as a file for each short-wave detector, and one of them has the star.
 _SHORT_WAVE_DETECTORS = {"R": "NRCA2", "B": "NRCA4"}  # by the last letter of round masks and bars
 
@@ -158,13 +156,6 @@ def select(
         )
     science = _on_one_detector(_science(stars, target, band, mask))
     first = science[0]
-    dates = [exposure.start for exposure in science if exposure.start]
-    if dates and max(dates) - min(dates) > _LONGEST_EPOCH_DAYS:
-        raise ValueError(
-            f"The science files span {max(dates) - min(dates):.0f} days "
-            f"({listing(e.date[:10] for e in science)}), in which sources move. Put each epoch "
-            "in its own folder."
-        )
     setup = first.band, first.mask, first.detector
     alike = [e for e in exposures if (e.band, e.mask, e.detector) == setup]
     others = [e for e in alike if e.kind != "background" and e not in science]

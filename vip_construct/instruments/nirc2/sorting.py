@@ -9,10 +9,17 @@ from pathlib import Path
 from ...core.geometry import MIN_FRAMES
 from ...files.arrays import read_image
 from ...files.atomic import PathLike
-from ..exposures import Choice, files_in, grouped, read_each, refuse_mixed, warn_left_out
+from ...files.orbitize import modified_julian_date
+from ..exposures import (
+    Choice,
+    check_one_sequence,
+    files_in,
+    grouped,
+    read_each,
+    refuse_mixed,
+    warn_left_out,
+)
 from .headers import Exposure
-
-_LONGEST_NIGHT = 14 * 3600
 
 
 @dataclass
@@ -72,11 +79,9 @@ def choose_sequence(
     for choice in choices:
         science = choice.among(science)
     refuse_mixed(science, choices)
-    dated = [exposure.start for exposure in science if exposure.start]
-    if dated and max(dated) - min(dated) > _LONGEST_NIGHT:
-        raise ValueError(
-            "The science frames come from more than one night. Put each in its own folder."
-        )
+    check_one_sequence(
+        (e.path, modified_julian_date(e.date) if e.date else 0, e.angle(0)) for e in science
+    )
     setups = grouped(science, lambda e: (e.tracks_pupil, e.mask, e.camera, e.readout, e.coadds))
     chosen = max(setups.values(), key=_merit)
     if not chosen[0].tracks_pupil and not allow_fixed_field:

@@ -15,6 +15,7 @@ from ..._version import __version__
 from ...adi import construct_adi
 from ...core import checks
 from ...files.atomic import PathLike
+from ...inputs.channels import collapsed_range
 from ...inputs.point_source import scaled_star_flux, warn_of_idle_ratio
 from ..baselines.annular import tune_annular, tuning_calls
 from ..injections.algorithm import Algorithm, Rival
@@ -50,15 +51,18 @@ def add_limits(table: QTable, limits: Limits, passed: np.ndarray, star: float | 
     table["transmission"] = passed
 
 
-def _star_flux(setup: InjectionSetup, given: Any, psf: Any, ratio: float) -> float | None:
-    """In a science frame, as the mean over the channels. One PSF for all of them gives none."""
+def _star_flux(
+    setup: InjectionSetup, given: Any, psf: Any, ratio: float, channels: Any
+) -> float | None:
+    """In a science frame, as the mean over the live `channels`. One PSF for all gives none."""
     if setup.channels is None:
         return scaled_star_flux(given, psf, setup.fwhm, ratio, setup.cube)
+    live = np.flatnonzero([np.nan_to_num(frames).any() for frames in setup.cube])
+    used = live[collapsed_range(channels, live, len(setup.cube))]
     if np.ndim(given) == 1:
-        given = checks.as_vector("star_flux", given, len(setup.cube), "channel").mean()
-    live = np.array([np.nan_to_num(frames).any() for frames in setup.cube])
-    stars = checks.as_numbers("psf", psf)[live] if np.ndim(psf) == 3 else None
-    return scaled_star_flux(given, stars, setup.channels.fwhms[live], ratio, setup.cube)
+        given = checks.as_vector("star_flux", given, len(setup.cube), "channel")[used].mean()
+    stars = checks.as_numbers("psf", psf)[used] if np.ndim(psf) == 3 else None
+    return scaled_star_flux(given, stars, setup.channels.fwhms[used], ratio, setup.cube[used])
 
 
 def _algorithms(
@@ -99,7 +103,8 @@ def measure_contrasts(
     if scene["cube_ref"] is None and None in algorithms.values():
         scene["cube_ref"] = ours.get("cube_ref")
     setup = injection_setup(cube, angle_list, fwhm, **scene)
-    star = _star_flux(setup, star_flux, scene["psf"], exposure_ratio)
+    channels = ours.get("ifs_collapse_range", "all")
+    star = _star_flux(setup, star_flux, scene["psf"], exposure_ratio, channels)
     warn_of_idle_ratio(star, exposure_ratio)
     scale = checks.as_plate_scale(plate_scale)
     n_azimuths = checks.check_count("n_azimuths", n_azimuths, 2, 360)
@@ -127,12 +132,6 @@ def measure_contrasts(
             records = {name: records.get(name) or record_of(pca, setup) for name in algorithms}
         limits = measure_limits(setup, study, n_azimuths, sigma, small_sample, quick)
 
-    if star is not None and star < min(limit.flux.min() for limit in limits.values()):
-        checks.warn(
-            f"The star's flux, {star:.3g}, is below every limit, so psf must have been rescaled. "
-            "Limits are given as fluxes; give star_flux (--star-flux) for contrasts."
-        )
-        star = None
     passed, tables = setup.passed(setup.radii), []
     for name, limit in limits.items():
         tables.append(separations(setup.radii, scale))

@@ -6,7 +6,7 @@ Offsets from the star are (east, north) in mas, and times are modified Julian da
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,10 +16,17 @@ from astropy.time import Time
 from scipy import linalg, stats
 
 VERDICTS = ("comoving", "undecided", "background")
+# The range and the unit of each field of `Motion`.
+STAR = {
+    "ra": (0, 360, "deg"), "dec": (-90, 90, "deg"), "pm_ra": (-11e3, 11e3, "mas/yr"),
+    "pm_dec": (-11e3, 11e3, "mas/yr"), "parallax": (0.01, 1e3, "mas"),
+}  # fmt: skip
 _YEAR = units.yr.to(units.day)
 _GRAVITY = (constants.G * 2 * units.M_sun).to_value("au3 / yr2")  # few targets are heavier
 _FIELD_MOTION = 3.0  # mas/yr on each axis: the scatter of distant stars' own proper motions
+_FAST_FIELD_MOTION = 30.0  # likewise, of the one in a hundred that is nearby
 _REJECTED = 1e-3  # the chance of a chi-square at which a hypothesis is given up
+_UNDERSTATED = 2.0  # times: instruments disagree by so much more than their errors allow
 _ODDS = 100.0  # that a verdict needs
 # A source is sought as far as a distant star moves, and further by so many sigma and by this
 # share of its separation, which allows for a poor calibration.
@@ -81,28 +88,45 @@ class Source:
     sightings: list[Sighting]
     chi2_comoving: float
     chi2_background: float
+    log10_odds: float  # of a companion over a distant star
     verdict: str
     reason: str  # why it is undecided
     cost: float  # minus twice the log-likelihood of the better hypothesis; infinite if far off
 
     @classmethod
-    def tested(cls, sightings: list[Sighting], motion: Motion, track: np.ndarray) -> Source:
-        """`track` (sightings, 2) is `Motion.background`. The true offset is left free."""
+    def tested(
+        cls, sightings: list[Sighting], motion: Motion, track: np.ndarray, errors: float = 1
+    ) -> Source:
+        """`track` (sightings, 2) is `Motion.background`. The true offset is left free.
+
+        The sightings' errors count `errors` times over.
+        """
         years = np.array([each.time for each in sightings]) / _YEAR
         years -= years.mean()
         since = np.kron(np.eye(len(years))[1:] - np.eye(len(years))[0], np.eye(2))  # the first
         offsets = np.array([each.offset for each in sightings])
         moved, drift = since @ offsets.ravel(), since @ track.ravel()
-        noise = since @ linalg.block_diag(*(each.covariance for each in sightings)) @ since.T
+        noise = (
+            errors**2
+            * since
+            @ linalg.block_diag(*(each.covariance for each in sightings))
+            @ since.T
+        )
 
-        def scatter(path: np.ndarray) -> np.ndarray:
-            return np.asarray(since @ np.kron(np.outer(path, path), np.eye(2)) @ since.T)
+        def scatter(kernel: np.ndarray) -> np.ndarray:
+            """The covariance of `moved`, if that of the offsets at two times is `kernel`."""
+            return np.asarray(noise + since @ np.kron(kernel, np.eye(2)) @ since.T)
 
-        # A circular orbit of the projected radius, in any direction: escape is then at 2 sigma.
+        # An orbit is a smooth path (Matern 5/2) that stays about as far from the star, at the
+        # speed of a circular one of the projected radius: escape is then at 2 sigma.
         separation = np.hypot(*offsets.T).mean()
         rate = np.nan_to_num(np.sqrt(_GRAVITY * (motion.parallax / separation) ** 3))
-        orbit = separation**2 / 2 * (scatter(rate * years) + scatter((rate * years) ** 2 / 2))
-        bound, distant = noise + orbit, noise + scatter(_FIELD_MOTION * years)
+        turn = np.sqrt(3) * rate * np.abs(years - years[:, None])
+        bound = scatter(separation**2 / 2 * (1 + turn + turn**2 / 3) * np.exp(-turn))
+        distant, fast = (
+            scatter(speed**2 * np.outer(years, years))
+            for speed in (_FIELD_MOTION, _FAST_FIELD_MOTION)
+        )
 
         def chi2(miss: np.ndarray, covariance: np.ndarray) -> float:
             return float(miss @ np.linalg.solve(covariance, miss))
@@ -110,14 +134,18 @@ class Source:
         chi2s = np.array([chi2(moved, bound), chi2(moved - drift, distant)])
         costs = chi2s + np.linalg.slogdet([bound, distant])[1]
         best, most = int(np.nanargmin(costs)), stats.chi2.isf(_REJECTED, len(moved))
-        # A hypothesis does not win by its looseness alone: the source must also be on its side.
+        # A hypothesis does not win by its looseness alone. The source must also be on its side,
+        # unless an orbit suits its path better than even a fast field star's.
         is_nearer_track = chi2s[1] < chi2(moved, distant)
+        outruns = costs[0] < chi2(moved - drift, fast) + np.linalg.slogdet(fast)[1]
+        is_on_its_side = is_nearer_track if best else not is_nearer_track or outruns
+        log10_odds = (costs[1] - costs[0]) / (2 * np.log(10))
         doubts = {
             "the star's motion is unknown": np.isnan(chi2s[1]),
             "the star has moved too little": chi2(drift, distant) < most,
             "it fits neither": chi2s.min() > most,
             "the epochs do not tell the two apart": (
-                np.ptp(costs) < 2 * np.log(_ODDS) or best != is_nearer_track or chi2s[best] > most
+                abs(log10_odds) < np.log10(_ODDS) or not is_on_its_side or chi2s[best] > most
             ),
         }
         reason = next((text for text, holds in doubts.items() if holds), "")
@@ -125,7 +153,13 @@ class Source:
         reach = np.hypot(*np.nan_to_num(drift[-2:])) + _MATCH_SLACK * separation
         is_near = np.hypot(*moved[-2:]) < reach + _MATCH_SIGMAS * np.sqrt(bound.diagonal().max())
         cost = costs[best] if is_near else np.inf
-        return cls(sightings, chi2s[0], chi2s[1], verdict, reason, cost)
+        source = cls(sightings, chi2s[0], chi2s[1], log10_odds, verdict, reason, cost)
+        if errors == 1 and chi2s.min() > most:
+            lax = cls.tested(sightings, motion, track, _UNDERSTATED)
+            return replace(
+                source, log10_odds=lax.log10_odds, verdict=lax.verdict, reason=lax.reason
+            )
+        return source
 
 
 def match_sources(epochs: Mapping[float, Sequence[dict[str, Any]]], motion: Motion) -> list[Source]:

@@ -7,6 +7,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from astropy import units
 from scipy import special
 
 _ORBITS, _QUANTILES = 50_000, 200  # the chances are then good to 1%
@@ -63,6 +64,28 @@ class Isochrone(NamedTuple):
         last = np.flatnonzero(self.magnitudes[:-1] >= magnitude)[-1]
         pair = [last + 1, last]
         return float(np.exp(np.interp(magnitude, self.magnitudes[pair], np.log(self.masses[pair]))))
+
+
+def column(table: Any, name: str, unit: str) -> np.ndarray:
+    """A column's numbers in `unit`, which they are in unless they say otherwise. Masked is NaN."""
+    values = table[name]
+    factor = units.Unit(values.unit or unit).to(unit)
+    plain = np.asarray(getattr(values, "unmasked", values), float)
+    return np.asarray(factor * np.where(getattr(values, "mask", False), np.nan, plain))
+
+
+def mass_limits(curve: Any) -> dict[str, list[float]] | None:
+    """What `Completeness` needs of a contrast curve; None unless it has au and masses."""
+    if not (len(curve) and "isochrone" in curve.meta) or {
+        "separation_au", "delta_mag_95"
+    } - {*curve.colnames}:  # fmt: skip
+        return None
+    limits = dict(curve.meta["isochrone"])
+    star = limits.pop("star_magnitude")
+    for end in ("", "_95"):  # where no limit was reached, only the star's equal is found
+        reached = np.nan_to_num(column(curve, f"delta_mag{end}", "mag"), neginf=0)
+        limits[f"magnitude{end}"] = (star + reached).tolist()
+    return {"separation_au": column(curve, "separation_au", "au").tolist(), **limits}
 
 
 @functools.cache
