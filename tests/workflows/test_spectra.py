@@ -8,9 +8,11 @@ from astropy.io import fits
 from astropy.table import QTable
 
 import vip_construct as vc
+from vip_construct.adi import checked_job
 from vip_construct.core.psf import source_cube
 from vip_construct.files.wavelengths import read_spectrum
 from vip_construct.studies.physical.masses import Isochrone
+from vip_construct.workflows.loading import load_for_reduction
 from vip_construct.workflows.physical import Host
 from vip_construct.workflows.spectra import source_spectra
 
@@ -122,6 +124,7 @@ def test_spectrum_files(ifs, empty, tmp_path):
         ("wavelength,Jmag\n1,4\n1.1,3\n1.2,2\n1.3,1", "holds magnitudes"),
         ("flux [mag]\n4\n3\n2\n1", "holds magnitudes"),
         ('flux\n"1,200"\n900\n800\n700', "ambiguous"),
+        ("wavelength\n1\n1.1\n1.2\n1.3", "no column of fluxes"),
         ("5\n2\n3", "channel"),
     ):
         (tmp_path / "s.txt").write_text(text)
@@ -159,3 +162,17 @@ def test_masses_from_several_channels_say_so():
     assert "channels 1-2 (1.100 to 1.200" in host.caveats([table], np.array([1, 2]), MICRONS)[0]
     assert not host.caveats([table], np.array([1]), MICRONS)
     assert not host.caveats([table], np.array([0, 1]), np.array([1.6, 1.6]))
+
+
+@pytest.mark.parametrize("fwhm", [None, 4])
+def test_blank_channels_leave_the_others_the_apertures_of_their_star(ifs, tmp_path, fwhm):
+    folder, cube = ifs[0], ifs[1].cube.copy()
+    cube[:2] = np.nan
+    np.save(tmp_path / "cube.npy", cube)
+    sequence, data = load_for_reduction(
+        tmp_path / "cube.npy", folder / "angles.txt", psf=folder / "psf.fits", fwhm=fwhm,
+        wavelengths=folder / "nm.txt", scale_list=None, spectrum=None, transmission=None,
+    )  # fmt: skip
+    with pytest.warns(vc.ConstructWarning, match="left out"):
+        job = checked_job(cube, sequence.angles, **data)
+    np.testing.assert_allclose([c.psf.image for c in job.channels], sequence.psf[2:], 0.005)

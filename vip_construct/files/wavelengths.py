@@ -118,5 +118,7 @@ def read_spectrum(path: PathLike, sequence: ADISequence, scales: Any = None) -> 
         )[0]
     else:
         found = read_list(path, _FLUXES, count)
+    if match and found.number == match[0].number:
+        raise ValueError(f"{path} holds wavelengths, but no column of fluxes.")
     values = as_vector("spectrum", found.values, count, "channel")
     return _as_fluxes(path, found, values[match[1]] if match else values, sequence.star_spectrum)

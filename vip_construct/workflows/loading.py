@@ -27,6 +27,7 @@ from ..files.streams import split_name
 from ..files.tables.columns import read_list
 from ..files.transmission import own_transmission, read_transmission
 from ..files.wavelengths import WAVELENGTHS, read_spectrum, read_wavelengths
+from ..inputs.channels import as_scales
 from ..inputs.fwhm import channel_fwhms, psf_fwhms, speckle_fwhm
 from ..inputs.job import Job
 from ..inputs.point_source import (
@@ -383,6 +384,11 @@ def load_for_reduction(
         data["scale_list"] = read_scales(scale_list, len(sequence.cube))
     elif sequence.wavelengths is not None and sequence.cube.ndim == 4:
         data["scale_list"] = sequence.wavelengths.max() / sequence.wavelengths
+    if sequence.star_spectrum is not None:
+        # Each channel keeps the aperture of its star's flux, whichever others turn out to be dead.
+        quick_looks = [QuickLook(frames, np.arange(len(frames))) for frames in sequence.cube]
+        scales = as_scales(data["scale_list"], sequence.cube)
+        data["fwhm"] = channel_fwhms(sequence.fwhm, sequence.psf, quick_looks, scales)
     if spectrum is not None:
         data["spectrum"] = read_spectrum(spectrum, sequence, data["scale_list"])
     if transmission is not None:
