@@ -31,7 +31,7 @@ def add_data(parser: argparse.ArgumentParser) -> None:
         "--spectrum",
         metavar="FILE",
         help="the flux in each channel of the planets that are sought, in the cube's units but at "
-        "any scale; default: limits for a flat one, and a search for all colours",
+        "any scale; default: limits for the star's own, and a search for all colours",
     )
     add(
         "--scale-list",

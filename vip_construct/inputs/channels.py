@@ -193,6 +193,11 @@ def check_scales(scales: np.ndarray, quick_looks: Sequence[QuickLook], fwhm: flo
             f"{values}, but the speckles of cube scale the other way, so it seems to hold "
             f"wavelengths or to be reversed. {_FORMULA}"
         )
+    if _correlation(first, second, 1.0) > max(as_given + _LINED_UP, 2 * _ALIKE):
+        checks.warn(
+            f"{values}, but the speckles of cube have one scale in all its channels, as if it had "
+            "been rescaled already. Give the cube as it was observed, or planets will be lost."
+        )
     rising = scales[-1] > scales[0] and not np.isclose(scales.min(), 1, atol=0.005)
     if rising and as_given < max(inverted, 0) + _LINED_UP:
         checks.warn(f"{values}, which looks like wavelengths. If so: {_FORMULA}")

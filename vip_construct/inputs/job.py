@@ -14,6 +14,7 @@ from ..core.derotation import COLLAPSES
 from ..core.geometry import MIN_FRAMES, embed, largest_radius, radii, rotation_span, unwrapped
 from ..core.resources import check_memory
 from ..core.transmission import as_transmission
+from .alignment import alignment
 from .angles import as_angles, check_axes, check_rotation
 from .channels import (
     as_scales,
@@ -25,7 +26,7 @@ from .channels import (
     of_live,
 )
 from .frame_levels import Census, usable_frames
-from .fwhm import FIT_OVER_AIRY, agree, channel_fwhms, check_nyquist, warn_of_width
+from .fwhm import FIT_OVER_AIRY, agree, as_fwhms, channel_fwhms, check_nyquist, warn_of_width
 from .point_source import PSF, chosen_psfs
 from .quick_look import QuickLook
 from .sequence import as_references
@@ -50,6 +51,8 @@ class Channel:
     reference: Frames | None
     psf: PSF
     signal: np.ndarray | None  # VIP's cube_sig
+    zoom: float = 1.0  # of its speckles over the bluest channel's, if there is a `scale_list`
+    centre: complex = 0j  # of its star, from the middle pixel
 
     @property
     def fwhm(self) -> float:
@@ -314,7 +317,11 @@ def check_job(
     found = _censuses(cubes, references, frame_weights, angles, sdi)
     live = np.array(list(found))
     quick_looks = [_quick_look(cubes[i], found[i][0], angles) for i in found]
-    fwhm = of_live(checks.as_pixels("fwhm", fwhm), live, len(cubes), 1)
+    fwhm = checks.as_pixels("fwhm", fwhm)
+    if np.ndim(fwhm) == 0 and fwhm is not None and scales is not None and len(live) < len(cubes):
+        # One value is the median channel's, whichever channels are dead.
+        fwhm = as_fwhms(fwhm, 1)[0] * np.median(scales) / np.median(scales[live])
+    fwhm = of_live(fwhm, live, len(cubes), 1)
     psf = of_live(psf if psf is None else checks.as_numbers("psf", psf), live, len(cubes), 3)
     given_scales = None if scales is None else scales[live]
     scales = None if given_scales is None else given_scales / given_scales.min()
@@ -351,7 +358,12 @@ def check_job(
     star = np.ones(1)
     if len(live) > 1:
         images = speckle_images([(c.cube, c.census) for c in channels], half)
-        star = star_spectrum(images, psf_spectrum(psf, fwhms, cube), scales)
+        star = star_spectrum(images, psf_spectrum(psf, fwhms), scales)
+        if scales is not None:
+            aligned = alignment(images, scales.max() / scales, fwhms[scales.argmax()])
+            channels = [
+                replace(c, zoom=z, centre=d) for c, z, d in zip(channels, *aligned, strict=True)
+            ]
     return Job(
         settings=settings,
         channels=channels,

@@ -11,6 +11,7 @@ from ..core.bad_pixels import fill_holes, repair, static_frame, wide_gaps
 from ..core.geometry import overlap, unwrapped
 from ..core.resources import thread_map
 from ..core.variance import mean_frame
+from .alignment import recentre
 from .frame_levels import Census, usable_frames
 from .job import CONTEXT, Channel, Job
 from .point_source import PSF
@@ -88,12 +89,13 @@ def _load(
 
 
 def _references(
-    cube: np.ndarray, census: Census, frames: np.ndarray, fwhm: float, nproc: int
+    cube: np.ndarray, census: Census, frames: np.ndarray, channel: Channel, nproc: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Reference frames, as bright as `frames`, and the pixels that none of them measured."""
-    usable = np.flatnonzero(census.levels)
+    usable, fwhm = np.flatnonzero(census.levels), channel.fwhm
     usable = usable[np.argsort(census.levels[usable], kind="stable")]
     references = _load(cube, usable, census.levels[usable], frames.shape[-1] // 2, nproc)
+    recentre(references, channel.centre)
     unknown = wide_gaps(np.isnan(np.fmax.reduce(references)))
     match_frames(references, fill_holes(static_frame(frames)), fwhm)
     repair(references, fwhm, nproc)
@@ -116,10 +118,11 @@ def prepare(job: Job, channel: Channel, levels: np.ndarray | None = None) -> Obs
     unit = float(np.median(own[indices[present]]))
 
     frames = _load(channel.cube, indices[present], unit, job.half, threads)
+    recentre(frames, channel.centre)
     level_frames(frames, transparency[present], fwhm)
     valid, references, signal = repair(frames, fwhm, threads), frames[:0].copy(), None
     if channel.reference:
-        references, unknown = _references(*channel.reference, frames, fwhm, threads)
+        references, unknown = _references(*channel.reference, frames, channel, threads)
         if unknown.any():
             valid = np.broadcast_to(~unknown, frames.shape) & (True if valid is None else valid)
     if not present.all():
@@ -127,8 +130,9 @@ def prepare(job: Job, channel: Channel, levels: np.ndarray | None = None) -> Obs
         valid = np.insert(np.ones(frames.shape, bool) if valid is None else valid, gaps, False, 0)
         frames = np.insert(frames, gaps, mean_frame(frames), 0)
     if channel.signal is not None:
-        signal = np.nan_to_num(_load(channel.signal, indices, unit, job.half, threads), copy=False)
-        frames -= signal
+        signal = _load(channel.signal, indices, unit, job.half, threads)
+        recentre(signal, channel.centre)
+        frames -= np.nan_to_num(signal, copy=False)
     # Photon noise grows as a dimmed frame is scaled up.
     shares = job.weights[indices] * np.minimum(transparency, 1)
     travel = np.deg2rad(np.ptp(angles)) * job.half / fwhm

@@ -140,6 +140,16 @@ def _place(quick: QuickLook, offset: complex) -> str:
     return f"(x, y) = {found}, not at the centre ({x}, {y})"
 
 
+def _is_between_pixels(quick: QuickLook, offset: complex, fwhm: float) -> bool:
+    """Whether the core's `offset` and the halo both put the star at the middle of an even frame."""
+    if any(side % 2 for side in quick.cube.shape[1:]) or abs(offset + 0.5 + 0.5j) > 0.35:
+        return False
+    image = quick.image[window(quick.image.shape, int(HALO * fwhm))]
+    x, y, symmetry = symmetry_center(image, fwhm)
+    halo = complex(x - image.shape[1] // 2, y - image.shape[0] // 2)
+    return symmetry > HALO_SYMMETRY and abs(halo + 0.5 + 0.5j) < 0.35
+
+
 def check_centering(quick: QuickLook, fwhm: float) -> Literal["centred", "moving", "lost"]:
     """Warn if the star wanders or is off the centre."""
     shows = _shows_star(quick.frames)
@@ -162,6 +172,12 @@ def check_centering(quick: QuickLook, fwhm: float) -> Literal["centred", "moving
             "planets will be smeared and lose flux."
         )
         return "lost"
+    if offset is not None and _is_between_pixels(quick, offset, fwhm):
+        warn(
+            f"The star seems to be at {_place(quick, offset)}, but half a pixel from it, where "
+            "some pipelines put it (vlt-sphere with cpix=False). Recentre the cube (--center X Y), or "
+            "separations will be wrong by up to 0.7 px."
+        )
     return "lost" if offset is None else "centred"
 
 

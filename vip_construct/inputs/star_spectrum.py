@@ -35,10 +35,10 @@ def speckle_images(channels: Sequence[tuple[np.ndarray, Census]], half: int) -> 
     return np.array(images)
 
 
-def psf_spectrum(psf: Any, fwhms: np.ndarray, cube: np.ndarray) -> np.ndarray:
-    """The PSF's flux in each channel, at any scale. It is flat unless that is the star's."""
+def psf_spectrum(psf: Any, fwhms: np.ndarray) -> np.ndarray:
+    """The PSF's flux in each channel, at any scale. It is flat if the PSF is normalised."""
     with checks.already_warned():  # the flux itself is not used here
-        fluxes = psf_fluxes(psf, fwhms, 1.0, cube) if np.ndim(psf) == 3 else None
+        fluxes = psf_fluxes(psf, fwhms, 1.0, None) if np.ndim(psf) == 3 else None
     if fluxes is None:
         return np.ones(len(fwhms))
     return np.where(fluxes > 0, fluxes, np.nanmedian(fluxes))

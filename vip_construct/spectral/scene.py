@@ -11,14 +11,12 @@ import numpy as np
 from ..core.resources import serial_blas
 from ..inputs.job import CONTEXT, Job
 from ..inputs.observation import Observation, prepare
-from ..inputs.star_spectrum import speckle_images
 from ..methods.protocol import Advance, ignore
 from ..sky.binned import Optics
 from ..sky.channels import Channels
 from ..sky.colours import searched_colours
 from ..sky.polar import polar_for
 from ..sky.scene import Scene, Sources
-from .alignment import refined_zooms
 from .data import SpectralData
 from .likelihood import SpectralLikelihood
 
@@ -61,10 +59,7 @@ def observations(job: Job, advance: Advance = ignore) -> Iterator[Observation]:
 def spectral_scene(job: Job, advance: Advance = ignore) -> Spectral:
     """The first stage. Without `scale_list` the channels are not shrunk."""
     fwhms = [channel.fwhm for channel in job.channels]
-    zooms, averaging = np.ones(len(fwhms)), np.zeros(len(fwhms))
-    if job.scales is not None:
-        images = speckle_images([(c.cube, c.census) for c in job.channels], job.half)
-        zooms = refined_zooms(images, job.scales.max() / job.scales, fwhms[job.scales.argmax()])
+    zooms, averaging = np.array([channel.zoom for channel in job.channels]), np.zeros(len(fwhms))
     averaging[job.collapsed] = 1
     averaging /= averaging.sum()
     colours = {"given": job.expected_spectrum}

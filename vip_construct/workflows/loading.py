@@ -389,6 +389,9 @@ def load_for_reduction(
         quick_looks = [QuickLook(frames, np.arange(len(frames))) for frames in sequence.cube]
         scales = as_scales(data["scale_list"], sequence.cube)
         data["fwhm"] = channel_fwhms(sequence.fwhm, sequence.psf, quick_looks, scales)
+        # The PSF's fluxes are the spectrum that a planet is expected to have.
+        star = sequence.star_spectrum
+        data["psf"] = data["psf"] * np.nan_to_num(star, nan=np.nanmean(star))[:, None, None]
     if spectrum is not None:
         data["spectrum"] = read_spectrum(spectrum, sequence, data["scale_list"])
     if transmission is not None:

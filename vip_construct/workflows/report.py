@@ -240,7 +240,7 @@ def _methods(result: Reduction, settings: Mapping[str, Any]) -> str:
     if result.sequence.cube.ndim == 4:
         sentences.append(
             "Fluxes and limits are means over the channels, and the limits are for planets of "
-            f"{'a given' if 'spectrum' in settings else 'a flat'} spectrum in the cube's units."
+            f"{'a given' if 'spectrum' in settings else 'a grey'} spectrum."
         )
     return " ".join(filter(None, sentences))
 

@@ -222,7 +222,7 @@ def measure_contrast(
     scale_list : array, shape (channels,), optional
         The longest wavelength over each channel's, for `algo`'s spectral differencing (SDI).
     spectrum : array, shape (channels,), optional
-        The planets' flux in each channel, at any scale; flat by default. ConStruct is told it,
+        The planets' flux in each channel, at any scale; by default the star's. ConStruct is told,
         unless `algo_options` says ``spectrum=None``. Fluxes are means over the channels, and
         contrasts are those over the star's mean.
 

@@ -51,7 +51,7 @@ def vip_contrast_curve(
         mean over the channels.
     **options
         For ``contrast_curve`` (``nbranch``, ``sigma``, ...) or `construct_adi` (``cube_ref``, ...).
-        The planets have the ``spectrum`` that is given, and otherwise a flat one.
+        The planets have the ``spectrum`` that is given, and otherwise the star's.
 
     Returns
     -------

@@ -18,6 +18,7 @@ from ...core.psf import source_cube
 from ...core.rings import circles, polar_points, sample
 from ...core.sequence import ADISequence
 from ...core.transmission import as_transmission, transmitted
+from ...inputs.alignment import recentre
 from ...inputs.channels import as_scales, as_spectrum, with_dead
 from ...inputs.job import Job
 from ...inputs.point_source import as_psfs, star_template
@@ -72,6 +73,9 @@ class InjectionSetup:
         for each, width in zip(frames.reshape(-1, *frames.shape[-3:]), fwhms[live], strict=True):
             level_frames(each, job.transparency, width)
         references = [checks.as_float32(each) for each in as_references(cube_ref, frames) or ()]
+        for cubes in (frames, references) if frames.ndim == 4 else ():
+            for each, index in zip(cubes, live, strict=False):
+                recentre(each, job.channels[index].centre)
         angles, fwhm, curve = unwrapped(job.angles), float(fwhms.mean()), job.transmission
         if frames.ndim == 3:
             return cls(frames, angles, references[0] if references else None, psfs[0], fwhm, curve)
