@@ -4,17 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .core.calling import progress
+from .core.checks import already_warned
 from .core.resources import memory_explained, serial_blas
+from .inputs.controls import reference_controls
 from .inputs.job import Job
 from .inputs.observation import prepare
 from .maps.maps import Maps
 from .maps.reduction import Reconstruction, Reduction
 from .maps.stacking import (
+    FluxMap,
     Stack,
     check_cubes_fit,
     collapse_channels,
@@ -23,6 +27,7 @@ from .maps.stacking import (
     flux_maps,
     stack,
 )
+from .maps.statistics import Statistics
 from .methods import method_named
 from .methods.protocol import Advance, Method
 from .sky.scene import Scene
@@ -96,6 +101,11 @@ def reduce_to_frame(job: Job, verbose: bool, full_output: bool = False) -> Any:
     return (*final_cubes(job, stacks), frame) if full_output else frame
 
 
+def _control_maps(jobs: list[Job]) -> list[FluxMap]:
+    with already_warned():
+        return [flux_maps(job, _stacks(job, False, True, False))[0] for job in jobs]
+
+
 @memory_explained()
 def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
     """`construct_maps` for arguments that have been checked."""
@@ -104,9 +114,10 @@ def reduce_to_maps(job: Job, verbose: bool, full_output: bool = False) -> Maps:
         if mode in ("sum", "max", "absmean"):
             raise ValueError(f"{name} must be a mean or a median for maps of flux, got {mode!r}.")
     stacks = _stacks(job, verbose, True, full_output)
+    controls = partial(_control_maps, reference_controls(job))
     kept = Reduction.of(job, _reconstructions(stacks))
     frame = kept.picture() if settings.extended else final_frame(job, [s.frame for s in stacks])
-    maps = Maps(kept, frame, flux_maps(job, stacks))
+    maps = Maps(kept, frame, [Statistics(one, controls) for one in flux_maps(job, stacks)])
     if full_output:
         maps.residuals, maps.derotated = final_cubes(job, stacks)
     return maps

@@ -52,8 +52,8 @@ def test_the_loss_sees_what_a_reduction_gives(empty, tmp_path, name):
         (14, 51, 51), empty.angles, night.psf, [(abs(place), np.angle(place, deg=True), 1)]
     )
     layout = predict.layout_for(4, None, None, None)
-    todo, hidden = predict.cells(area, layout), sectors.mask_disc(5, 24)
-    brightest = max(planet[:, cell.rows, cell.columns].max() for cell in todo)
+    todo, hidden = predict.tiles(area, layout), sectors.mask_disc(5, 24)
+    brightest = max(planet[:, tile.rows, tile.columns].max() for tile in todo)
     flux = (arc.pixels[1] - arc.pixels[0]).max() / brightest
     job = checked_job(empty.cube, empty.angles, fwhm=4)
     for column, frames in enumerate([night.cube(), night.cube() + flux * planet]):

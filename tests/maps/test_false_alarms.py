@@ -12,6 +12,7 @@ from vip_construct.core.geometry import offsets, radii
 from vip_construct.maps.maps import Maps
 from vip_construct.maps.reduction import Reduction
 from vip_construct.maps.stacking import FluxMap
+from vip_construct.maps.statistics import Statistics
 from vip_construct.maps.variance import fitted_scatter, temporal_variance
 
 from ..helpers import maps_of, value_at
@@ -48,7 +49,7 @@ def made(random, scatter=1.0, source=0.0):
     nothing = np.zeros((2, *flux.shape))
     scatters = fitted_scatter(np.array([flux, *nothing]), nothing, variance, AREA, FWHM)
     measured = FluxMap(flux, flux, flux, 1.0 * AREA, ones, *scatters, variance, FWHM, *ones[:2])
-    return Maps(Reduction(job_of_noise(), []), flux, [measured])
+    return Maps(Reduction(job_of_noise(), []), flux, [Statistics(measured)])
 
 
 def test_even_gaussian_noise_is_not_overcorrected():

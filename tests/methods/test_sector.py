@@ -15,7 +15,7 @@ from vip_construct.learning import runtime
 from vip_construct.methods.models import as_weights
 from vip_construct.methods.sector import method, reuse, sectors
 from vip_construct.methods.sector.inference import predictor
-from vip_construct.methods.sector.predict import BATCH, cells, inpaint, layout_for
+from vip_construct.methods.sector.predict import BATCH, inpaint, layout_for, tiles
 from vip_construct.pipeline import method_for
 from vip_construct.studies.injections import limits as injection
 from vip_construct.studies.injections.algorithm import Algorithm
@@ -173,7 +173,7 @@ def test_fake_planets_reuse_one_pass_and_measure_the_same(
     )  # fmt: skip
     ring = injection.empty_rings(setup, "ours")[0, 0]
     area = checked_job(empty.cube, empty.angles, fwhm=4, **options).area
-    one_pass = len(empty.cube) * len(cells(area, layout_for(4, None, None, None)))
+    one_pass = len(empty.cube) * len(tiles(area, layout_for(4, None, None, None)))
     for sigmas in (0.01, 0.5, 6):
         planets = ((16, 70, sigmas * ring.std()),)
         cube = setup.with_planets(planets)

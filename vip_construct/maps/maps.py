@@ -12,7 +12,6 @@ from ..core.geometry import offsets
 from ..inputs.channels import with_dead
 from .reduction import Reduction
 from .significance import ring_rms
-from .stacking import FluxMap
 from .statistics import Statistics, ratio
 
 
@@ -42,8 +41,10 @@ class Maps:
         With ``full_output``, the cubes that `construct_adi` returns.
     """
 
-    def __init__(self, reduction: Reduction, frame: np.ndarray, flux_maps: list[FluxMap]) -> None:
-        job = reduction.job
+    def __init__(
+        self, reduction: Reduction, frame: np.ndarray, statistics: list[Statistics]
+    ) -> None:
+        job, flux_maps = reduction.job, [one.map for one in statistics]
         self.frame, self.method = frame, job.settings.method
         self.resolution = resolution = job.settings.resolution
         self.fwhm = float(np.mean([one.fwhm for one in flux_maps]))
@@ -52,7 +53,7 @@ class Maps:
         self.weights = np.mean([one.frame_weights for one in flux_maps], axis=0)
         self.transparency = np.mean([one.transparency for one in flux_maps], axis=0)
         self._reduction, self._area = reduction, job.area
-        self._statistics = [Statistics(one) for one in flux_maps]
+        self._statistics = statistics
         ny, nx = frame.shape[-2:]
         dy, dx = offsets((round(ny / resolution), round(nx / resolution)))
         self.y, self.x = ny // 2 + resolution * dy.ravel(), nx // 2 + resolution * dx.ravel()

@@ -10,7 +10,9 @@ map's negative side shows, take away further degrees of freedom. Every array is 
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import cv2
 import numpy as np
@@ -63,10 +65,10 @@ def _gaussian(t: np.ndarray, freedom: np.ndarray) -> np.ndarray:
     return np.asarray(-np.sign(t) * special.ndtri(special.stdtr(freedom, -np.abs(t)).clip(1e-300)))
 
 
-def _tail_index(sigmas: np.ndarray, element: float) -> float:
-    """The likeliest of `_TAIL_INDICES` for noise that should be Gaussian, `element` to a sample."""
+def _tail_chances(sigmas: np.ndarray, element: float) -> np.ndarray:
+    """Those of `_TAIL_INDICES` for noise that should be Gaussian, `element` pixels to a sample."""
     if not sigmas.any():
-        return 0.0
+        return np.eye(len(_TAIL_INDICES))[0]
     counts, edges = np.histogram(np.abs(sigmas) / np.sqrt(np.mean(sigmas**2)), 100)
     squares, freedom = ((edges[1:] + edges[:-1]) / 2) ** 2, 1 / _TAIL_INDICES[:, None]
     density = (
@@ -74,13 +76,40 @@ def _tail_index(sigmas: np.ndarray, element: float) -> float:
         - np.log(freedom - 2) / 2
         - (freedom + 1) / 2 * np.log1p(squares / (freedom - 2))
     )
-    return float(_TAIL_INDICES[np.argmax(density @ counts / element - _TAIL_INDICES / _USUAL_TAIL)])
+    return np.asarray(special.softmax(density @ counts / element - _TAIL_INDICES / _USUAL_TAIL))
 
 
-def significance(
+class TStatistic(NamedTuple):
+    """Student's t at each pixel, and a sample of noise that shows how heavy its tails are."""
+
+    t: np.ndarray
+    freedom: np.ndarray
+    quiet: np.ndarray  # the pixels that are far from any source
+    element: float  # the pixels that make one independent sample
+
+    def noise(self, sign: int) -> np.ndarray:
+        """The Gaussian sigmas of the quiet pixels on one side of zero."""
+        chosen = self.quiet & (sign * self.t > 0)
+        return _gaussian(self.t[chosen], self.freedom[chosen])
+
+    def significance(self, controls: Sequence[TStatistic] = ()) -> np.ndarray:
+        """Each pixel's chance under noise alone, as one-sided Gaussian sigmas.
+
+        No planet is negative, so that side shows the tails however many faint ones there are.
+        `controls` are maps with no planet, whose positive side shows them better.
+        """
+        tail = _TAIL_INDICES[_tail_chances(self.noise(-1), self.element).argmax()]
+        if controls:  # they are few, so every tail that they allow counts
+            theirs = np.concatenate([each.noise(1) for each in controls])
+            tail = max(tail, _TAIL_INDICES @ _tail_chances(theirs, self.element))
+        # A heavy tail is a further doubt about the variance, so the two doubts add.
+        return _gaussian(self.t / np.sqrt(1 - 2 * tail), 1 / (1 / self.freedom + tail))
+
+
+def t_statistic(
     flux: np.ndarray, residual: np.ndarray, area: np.ndarray, fwhm: float
-) -> np.ndarray:
-    """Each pixel's chance under noise alone, as one-sided Gaussian sigmas; 0 outside `area`.
+) -> TStatistic:
+    """Against a narrow band through each pixel; 0 outside `area`.
 
     Parameters
     ----------
@@ -92,7 +121,7 @@ def significance(
     """
     unit = np.abs(flux[area]).max(initial=0)
     if not unit:
-        return np.zeros(area.shape)
+        return TStatistic(np.zeros(area.shape), np.ones(area.shape), area, 1.0)
     flux, residual = flux * area / unit, residual * area / unit
     usable = without_sources(flux, area, fwhm)
     element = _element(residual, usable, fwhm)
@@ -100,12 +129,7 @@ def significance(
     per_sigma = np.divide(area, np.sqrt(variance), out=np.zeros(area.shape), where=variance > 0)
     discount = (_DISCOUNT * (flux - residual) * per_sigma).clip(-_MOST_DISCOUNT, _MOST_DISCOUNT)
     t = (flux - mean) * per_sigma - discount
-
-    # No planet is negative, so that side shows the tails however many faint ones there are.
-    below = without_sources(np.abs(flux), area, fwhm) & (t < 0)
-    tail = _tail_index(_gaussian(t[below], freedom[below]), element)
-    # A heavy tail is a further doubt about the variance, so the two doubts add.
-    return _gaussian(t / np.sqrt(1 - 2 * tail), 1 / (1 / freedom + tail))
+    return TStatistic(t, freedom, without_sources(np.abs(flux), area, fwhm), element)
 
 
 @dataclass(frozen=True, eq=False)

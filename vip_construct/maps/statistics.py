@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from ..core.geometry import radii
 from ..core.rings import ring_medians
-from .significance import RingNoise, ring_noise, significance, without_sources
+from .significance import RingNoise, TStatistic, ring_noise, t_statistic, without_sources
 from .stacking import LEAST_COVERAGE, FluxMap
 
 _CONTAMINATED = 1.5  # the PSF-error factor above which a pixel is left out of its ring
@@ -24,7 +25,8 @@ def ratio(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
 class Statistics:
     """See `Maps` for each map. All are 0 where nothing was measured."""
 
-    def __init__(self, of: FluxMap) -> None:
+    def __init__(self, of: FluxMap, controls: Callable[[], list[FluxMap]] = list) -> None:
+        self._controls = controls  # makes maps of the same speckles with no planet
         self.map, self._weighted = of, of.flux * of.weight
         measurable = (of.coverage > LEAST_COVERAGE) & (radii(of.flux.shape) >= of.fwhm)
         self._coverage = np.where(measurable, of.coverage, 0)
@@ -50,7 +52,11 @@ class Statistics:
         return ratio(self._weighted - self.noise.mean, self.noise.error * (self._coverage > 0))
 
     @cached_property
-    def significance(self) -> np.ndarray:
+    def _t(self) -> TStatistic:
         of, measured = self.map, self._coverage > 0
         flux, residual = np.array([of.flux, of.residual]) * (of.weight / of.local_scatter)
-        return significance(flux, residual, measured, of.fwhm)
+        return t_statistic(flux, residual, measured, of.fwhm)
+
+    @cached_property
+    def significance(self) -> np.ndarray:
+        return self._t.significance([Statistics(one)._t for one in self._controls()])

@@ -19,7 +19,7 @@ from .scene import Scene
 from .sparse import small_sample
 
 _SEED_WIDTH = 0.6  # FWHM over which the nodes of one source are gathered
-_LEAST_SEED = 5.0  # sigma. A fainter source has so few nodes that they fit no noise
+_LEAST_SEED = 6.5  # sigma. A fainter source has so few nodes that they fit no noise
 _WINGS = 0.03  # of a known point's wings: anything fainter in them may be an error of its PSF
 REACH = 2.0  # FWHM: the light that a point stands for
 # Noise passes the first one time in fifty, and the equations' round PSF may be wrong by the second.
@@ -70,11 +70,17 @@ def colour_peaks(
 
 
 def _sparse_peaks(likelihood: Likelihood, compact: np.ndarray, known: Points) -> np.ndarray:
-    """Where the sparse sky has peaks of either sign, but for those near a far brighter one."""
+    """Where a sparse sky has peaks of either sign, but for those near a far brighter one.
+
+    The `likelihood` is that of what it leaves.
+    """
     polar = likelihood.polar
     flux = np.abs(polar.convolve(polar.smoothing(_SEED_WIDTH), compact))
     flux *= np.pi / np.log(16) * _SEED_WIDTH**2
-    peaks = _peaks(flux) & (flux * likelihood.curvature > _LEAST_SEED * likelihood.noise)
+    # The penalty leaves a part of each source in the residuals, and most near the star.
+    height = flux * likelihood.curvature + np.abs(likelihood.vector)
+    peaks = _peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
+    peaks &= height > _LEAST_SEED * likelihood.noise
     places, flux = polar.points[peaks], flux[peaks]
     gaps = np.abs(places[:, None] - known.places) / polar.fwhm
     wings = np.where(gaps < 1, np.inf, _WINGS * np.abs(known.fluxes[:, 0]) / (1 + gaps**3))
@@ -86,10 +92,10 @@ def split_points(
     likelihood: Likelihood, compact: np.ndarray, known: Points
 ) -> tuple[Points, np.ndarray]:
     """The sources of a sparse sky that points explain, and what remains of it."""
-    polar, seeds = likelihood.polar, _sparse_peaks(likelihood, compact, known)
-    if not len(seeds):
+    polar, without = likelihood.polar, likelihood.given(compact)
+    if not len(seeds := _sparse_peaks(without, compact, known)):
         return Points.none(), compact
-    about, reach = likelihood.given(compact).quadratic(), REACH * polar.fwhm
+    about, reach = without.quadratic(), REACH * polar.fwhm
     while len(seeds):
         rest = compact.copy()
         rest[compact != 0] *= ~near(polar.points[compact != 0], seeds, reach)
@@ -99,7 +105,8 @@ def split_points(
         if len(groups) > 1:  # the first groups were fitted before the rest were subtracted
             points = points_of(fit_points(left, points, least=0)[0])
         misfit = np.abs(likelihood.gradient(rest + polar.nodes_of(points))) / likelihood.noise
-        places, sigmas = polar.points[misfit > _MISFIT], misfit[misfit > _MISFIT]
+        high = misfit > _MISFIT * small_sample(polar)
+        places, sigmas = polar.points[high], misfit[high]
         errors = np.interp(np.abs(points.places), polar.radii, likelihood.error[:, 0])
         own = np.abs(points.fluxes[:, 0]) / errors
         gaps = np.abs(places[:, None] - points.places) / polar.fwhm

@@ -21,7 +21,6 @@ PENALTY = 4.0  # sigma: noise alone passes this about once in a field
 # Where a source of s sigma stands, the penalty falls as (1 + (s / scale) ** 2) ** -power. Rounds
 # that only serve to learn the speckles overfit; the last must not, or noise would pass for wings.
 _EARLY, _FINAL = (1.0, 1.0), (5.0, 0.7)  # (scale, power)
-_LEAST_PENALTY = 0.03
 _ITERATIONS = 12
 _DIFFUSE_WIDTH = 3.0  # FWHM: the methods pass little that is broader
 _DIFFUSE_SIGMAS = (1.5, 3.5)  # of broad light, over which it goes from forbidden to free
@@ -80,6 +79,6 @@ def resolved_light(
     full = np.float32(PENALTY) * small_sample(optics.polar) * likelihood.noise
     for _ in range(1 if resolved.any() else 2):
         share = (1 + (in_sigmas(optics, likelihood, resolved) / scale) ** 2) ** -power
-        penalty = full * np.maximum(share, _LEAST_PENALTY)
+        penalty = full * share
         resolved = solve_sparse(likelihood, penalty, resolved, diffuse, iterations)
     return resolved, _diffuse(likelihood.given(resolved), points + resolved, diffuse)

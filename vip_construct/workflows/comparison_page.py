@@ -99,8 +99,7 @@ def _methods(table: QTable, sequence: ADISequence, facts: Mapping[str, Any]) -> 
         f"et al. 2014){' and for' if facts['transmission'] else ' but not for'} a coronagraph's "
         "transmission.",
         "Fluxes are means over the channels, for planets of "
-        f"{'a given' if facts['spectrum'] else 'a grey'} spectrum."
-        * (sequence.cube.ndim == 4),
+        f"{'a given' if facts['spectrum'] else 'a grey'} spectrum." * (sequence.cube.ndim == 4),
         "The gain is a ratio of limits, and its mean over the separations is geometric. Its 1σ "
         "error comes from the differences between the algorithms on the same planets and on the "
         "same speckles, allowing for their correlation within a resolution element.",

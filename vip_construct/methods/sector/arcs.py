@@ -18,7 +18,7 @@ from ...core.psf import add_track
 from ...core.ridge import residual_operator
 from . import sectors
 from .archive import FEWEST_FRAMES, Night
-from .predict import PAPER_ALPHA, Cell, cells, layout_for
+from .predict import PAPER_ALPHA, Tile, layout_for, tiles
 
 # In FWHM. An arc is wide enough for an aperture, and long enough for a planet to cross a mask.
 _HALF_WIDTH, _HALF_LENGTH = 0.9, 1.75
@@ -96,7 +96,7 @@ def _padded(parts: list[np.ndarray]) -> np.ndarray:
 
 
 def _read(
-    night: Night, frames: np.ndarray, todo: list[Cell], track: np.ndarray
+    night: Night, frames: np.ndarray, todo: list[Tile], track: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """An arc's `squares` and `pixels`: those of the frames, then of a planet of flux 1 alone."""
     cube = night.cube()
@@ -107,7 +107,7 @@ def _read(
     add_track(planet, -np.angle(track, deg=True), night.psf, abs(track[0]), 0, 1)
     both = np.concatenate([cube[window][frames], planet[window]])
     squares = spline_matrix(y - top, x - left, both.shape) @ sectors.spline_coefficients(both)
-    pixels = _padded([both[:, cell.rows - top, cell.columns - left].T for cell in todo])
+    pixels = _padded([both[:, tile.rows - top, tile.columns - left].T for tile in todo])
     return tuple(  # type: ignore[return-value]
         np.ascontiguousarray(part.reshape(len(todo), -1, 2, len(frames)).transpose(2, 0, 3, 1))
         for part in (squares, pixels)
@@ -134,12 +134,12 @@ def _limit(arc: Arc, hidden: np.ndarray) -> float:
 def make_arc(night: Night, frames: np.ndarray, area: np.ndarray, tracks: np.ndarray) -> Arc | None:
     """The sample of those `frames` and pixels, with the paper's sizes. None if they are blank."""
     layout, middle = layout_for(night.fwhm, None, None, None), len(area) // 2
-    todo, numbers = cells(area, layout), np.cumsum(area, dtype=np.int32).reshape(area.shape) - 1
+    todo, numbers = tiles(area, layout), np.cumsum(area, dtype=np.int32).reshape(area.shape) - 1
     arc = Arc(
         *_read(night, frames, todo, tracks[0]),
         _padded([c.sector.to_pixels(c.rows - middle, c.columns - middle) for c in todo]),
-        _padded([numbers[cell.rows, cell.columns] for cell in todo]),
-        _padded([cell.shares for cell in todo]),
+        _padded([numbers[tile.rows, tile.columns] for tile in todo]),
+        _padded([tile.shares for tile in todo]),
         _readers(area, tracks, night.fwhm),
     )
     flux = _SNR * _limit(arc, sectors.mask_disc(layout.mask_radius, layout.sector_size))

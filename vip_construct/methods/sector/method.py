@@ -23,10 +23,10 @@ from .predict import (
     ImageResiduals,
     Layout,
     Predictor,
-    cells,
     inpaint,
     layout_for,
     reduce_sector,
+    tiles,
     with_references,
 )
 from .reuse import MOST_BYTES, Pass
@@ -64,7 +64,7 @@ class Sector:
     ) -> list[ImageResiduals]:
         """The paper's residuals for each penalty, from one run of the network. None is scaled."""
         layout, whole = self.layouts[observation.fwhm], np.ones(observation.shape, np.float32)
-        todo = cells(self._area, layout)
+        todo = tiles(self._area, layout)
         cubes = reduce_sector(observation, todo, self._repaint(layout), alphas, advance)
         return [ImageResiduals.of(cube, observation, whole) for cube in cubes]
 
@@ -82,7 +82,7 @@ class Sector:
             cube = done.again(observation, repaint, visit.places)
             advance(1)
         else:
-            todo, count = cells(self._area, layout), len(with_references(observation))
+            todo, count = tiles(self._area, layout), len(with_references(observation))
             fits = 4 * SIDE**2 * count * len(todo) <= MOST_BYTES
             kept: list[np.ndarray] | None = [] if fits else None
             (cube,) = reduce_sector(observation, todo, repaint, [self.alpha], advance, kept)

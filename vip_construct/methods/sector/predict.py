@@ -80,16 +80,16 @@ def layout_for(fwhm: float, sector_size: Any, mask_radius: Any, stride: Any) -> 
 
 
 @dataclass(frozen=True, eq=False)
-class Cell:
+class Tile:
     """A sector, and the pixels that it serves."""
 
     sector: sectors.Sector
     rows: np.ndarray
     columns: np.ndarray
-    shares: np.ndarray  # of each pixel; those of all the cells sum to 1
+    shares: np.ndarray  # of each pixel; those of all the tiles sum to 1
 
 
-def cells(area: np.ndarray, layout: Layout) -> list[Cell]:
+def tiles(area: np.ndarray, layout: Layout) -> list[Tile]:
     """Sectors `stride` px apart that cover `area`. A pixel blends the four about it, bilinearly."""
     middle, stride = len(area) // 2, layout.stride
     grid = np.unique((np.argwhere(area) - middle + stride // 2) // stride, axis=0)
@@ -102,8 +102,8 @@ def cells(area: np.ndarray, layout: Layout) -> list[Cell]:
         rows, columns = rows[area[rows, columns]], columns[area[rows, columns]]
         shares = np.asarray(down[rows] * across[columns], np.float32)
         total[rows, columns] += shares
-        found.append(Cell(sectors.Sector(dx, dy, layout.sector_size), rows, columns, shares))
-    return [replace(cell, shares=cell.shares / total[cell.rows, cell.columns]) for cell in found]
+        found.append(Tile(sectors.Sector(dx, dy, layout.sector_size), rows, columns, shares))
+    return [replace(tile, shares=tile.shares / total[tile.rows, tile.columns]) for tile in found]
 
 
 def inpaint(squares: np.ndarray, hidden: np.ndarray, predict: Predictor) -> np.ndarray:
@@ -121,9 +121,9 @@ def batches(todo: Sequence[Item], n_frames: int) -> Iterator[Sequence[Item]]:
 
 
 def _predictions(
-    frames: np.ndarray, todo: Sequence[Cell], repaint: Predictor
-) -> Iterator[tuple[Cell, np.ndarray, np.ndarray]]:
-    """Each cell with its squares and their predictions, a batch's worth in memory at a time."""
+    frames: np.ndarray, todo: Sequence[Tile], repaint: Predictor
+) -> Iterator[tuple[Tile, np.ndarray, np.ndarray]]:
+    """Each tile with its squares and their predictions, a batch's worth in memory at a time."""
     coefficients = sectors.spline_coefficients(frames)
     for group in batches(todo, len(frames)):
         squares = [sectors.extract(coefficients, frames.shape, c.sector) for c in group]
@@ -146,21 +146,21 @@ def design_matrix(squares: np.ndarray, predicted: np.ndarray) -> np.ndarray:
     return np.asarray(scaled.reshape(len(scaled), -1))
 
 
-def cell_residuals(
-    frames: np.ndarray, cell: Cell, squares: np.ndarray, predicted: np.ndarray, alphas: ArrayLike
+def tile_residuals(
+    frames: np.ndarray, tile: Tile, squares: np.ndarray, predicted: np.ndarray, alphas: ArrayLike
 ) -> np.ndarray:
-    """What the ridge leaves of a cell's pixels: shape (alphas, frames, pixels)."""
+    """What the ridge leaves of a tile's pixels: shape (alphas, frames, pixels)."""
     predictors = design_matrix(squares, predicted)
     operators = residual_operator(predictors @ predictors.T, np.reshape(alphas, (-1, 1, 1)))
     middle = frames.shape[-1] // 2
-    to_pixels = cell.sector.to_pixels(cell.rows - middle, cell.columns - middle)
+    to_pixels = tile.sector.to_pixels(tile.rows - middle, tile.columns - middle)
     on_pixels = predicted.reshape(len(frames), -1) @ to_pixels.T
-    return np.asarray(operators @ (frames[:, cell.rows, cell.columns] - on_pixels))
+    return np.asarray(operators @ (frames[:, tile.rows, tile.columns] - on_pixels))
 
 
 def reduce_sector(
     observation: Observation,
-    todo: Sequence[Cell],
+    todo: Sequence[Tile],
     repaint: Predictor,
     alphas: Sequence[float],
     advance: Callable[[float], object],
@@ -169,10 +169,10 @@ def reduce_sector(
     """Residuals (alphas, frames, y, x) from one run of the network, whose output may be `kept`."""
     n_science, frames = len(observation.angles), with_references(observation)
     cubes = np.zeros((len(alphas), n_science, *observation.shape), np.float32)
-    for cell, squares, predicted in _predictions(frames, todo, repaint):
+    for tile, squares, predicted in _predictions(frames, todo, repaint):
         if kept is not None:
             kept.append(predicted)
-        left = cell_residuals(frames, cell, squares, predicted, alphas)
-        cubes[..., cell.rows, cell.columns] += left[:, :n_science] * cell.shares
+        left = tile_residuals(frames, tile, squares, predicted, alphas)
+        cubes[..., tile.rows, tile.columns] += left[:, :n_science] * tile.shares
         advance(1 / len(todo))
     return cubes

@@ -8,7 +8,7 @@ import numpy as np
 
 from ...inputs.observation import Observation
 from . import sectors
-from .predict import Cell, Predictor, batches, cell_residuals, with_references
+from .predict import Predictor, Tile, batches, tile_residuals, with_references
 
 MOST_BYTES = 2**28  # of predictions that are kept
 # The network is not shown a change under this share of the greatest in its sector. That is below a
@@ -18,19 +18,19 @@ _READ = 0.7  # FWHM about a place: an aperture, and its interpolation
 
 
 def _reading(
-    observation: Observation, cells: list[Cell], places: np.ndarray | None
+    observation: Observation, tiles: list[Tile], places: np.ndarray | None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The pixels that are read to measure `places`, and each cell's greatest share in a reading."""
-    read, shares = np.full(observation.shape, places is None), np.ones(len(cells))
+    """The pixels that are read to measure `places`, and each tile's greatest share in a reading."""
+    read, shares = np.full(observation.shape, places is None), np.ones(len(tiles))
     if places is not None:
         tracks = np.outer(places, np.exp(-1j * np.deg2rad(observation.angles))).ravel()
         tracks, reach = tracks + len(read) // 2 * (1 + 1j), _READ * observation.fwhm
-        for index, cell in enumerate(cells):
-            pixels = cell.columns + 1j * cell.rows
+        for index, tile in enumerate(tiles):
+            pixels = tile.columns + 1j * tile.rows
             near = np.abs(tracks - pixels[0]) <= reach + np.abs(pixels - pixels[0]).max()
             inside = np.abs(pixels - tracks[near, None]) <= reach
-            read[cell.rows, cell.columns] |= inside.any(axis=0)
-            shares[index] = np.max(inside @ cell.shares, initial=0)
+            read[tile.rows, tile.columns] |= inside.any(axis=0)
+            shares[index] = np.max(inside @ tile.shares, initial=0)
     return read, shares / (shares.max() + 1e-30)
 
 
@@ -39,8 +39,8 @@ class Pass:
     """A reduction, and what the network saw and predicted in it."""
 
     observation: Observation
-    cells: list[Cell]
-    predictions: list[np.ndarray] | None  # for each cell; None if they would not fit
+    tiles: list[Tile]
+    predictions: list[np.ndarray] | None  # for each tile; None if they would not fit
     cube: np.ndarray  # what the ridge left, (frames, side, side)
     alpha: float
 
@@ -54,12 +54,12 @@ class Pass:
         frames, scale = with_references(observation), self.observation.unit / observation.unit
         both = np.concatenate([frames, frames - scale * with_references(self.observation)])
         coefficients = sectors.spline_coefficients(both)
-        read, importance = _reading(observation, self.cells, places)
+        read, importance = _reading(observation, self.tiles, places)
         cube = scale * self.cube * ~read
         for group in batches(np.flatnonzero(importance).tolist(), len(frames)):
-            cells = [self.cells[index] for index in group]
+            tiles = [self.tiles[index] for index in group]
             extracted = np.array(
-                [sectors.extract(coefficients, both.shape, c.sector) for c in cells]
+                [sectors.extract(coefficients, both.shape, c.sector) for c in tiles]
             )
             squares, changes = np.split(extracted, 2, axis=1)
             predicted, stale = np.empty_like(squares), np.ones(squares.shape[:2], bool)
@@ -69,8 +69,8 @@ class Pass:
                 stale = sizes * importance[group, None] > _NEGLIGIBLE * sizes.max(1, keepdims=True)
             if stale.any():
                 predicted[stale] = repaint(squares[stale])
-            for cell, seen, guessed in zip(cells, squares, predicted, strict=True):
-                pixels = cell.rows, cell.columns
-                (left,) = cell_residuals(frames, cell, seen, guessed, self.alpha)
-                cube[:, *pixels] += left[: len(cube)] * cell.shares * read[pixels]
+            for tile, seen, guessed in zip(tiles, squares, predicted, strict=True):
+                pixels = tile.rows, tile.columns
+                (left,) = tile_residuals(frames, tile, seen, guessed, self.alpha)
+                cube[:, *pixels] += left[: len(cube)] * tile.shares * read[pixels]
         return cube
