@@ -31,13 +31,15 @@ def unused_settings(job: Job, maps: bool = True, residuals: bool = True) -> dict
             not maps,
             ("resolution", "transmission"),
         ),
-        "the picture of the whole sky (extended) is one fit, whatever the method": (
+        "the reconstructed image (extended) is one fit, whatever the method": (
             not residuals,
             OF_RESIDUALS,
         ),
-        "the picture of the whole sky (extended) counts all times alike, but for frames of weight "
-        "0": (not residuals, ("weights",)),
-        "the picture of the whole sky (extended) has one spectrum in all the channels": (
+        "the reconstructed image (extended) counts all times alike, but for frames of weight 0": (
+            not residuals,
+            ("weights",),
+        ),
+        "the reconstructed image (extended) has one spectrum in all the channels": (
             settings.extended and job.keeps_channels_apart,
             ("collapse_ifs",),
         ),

@@ -124,3 +124,60 @@ def test_a_fit_that_does_not_converge_says_so(maps):
     with pytest.warns(vc.ConstructWarning, match="did not converge"):
         fit = vc.fit_model(maps, lambda p: ring((5 - abs(p[0]), 22)), [2.3])
     assert not fit.converged
+
+
+def eccentric(parameters, x=X, y=Y):
+    place = x + 2j * y
+    turn = np.angle(place) - np.deg2rad(parameters["pericentre"])
+    radius = parameters["radius"] / (1 + parameters["e"] * np.cos(turn))
+    return parameters["peak"] * np.exp(-0.5 * ((np.abs(place) - radius) / 1.5) ** 2)
+
+
+def test_named_parameters_from_a_circle(near):
+    truth = {"peak": 20, "radius": 22, "e": 0.1, "pericentre": 60}
+    maps = maps_of(with_sky(near, lambda x, y: eccentric(truth, x, y))[0])
+    fit = vc.fit_model(maps, eccentric, truth | {"e": 0, "pericentre": 30}, {"e": (0, 0.9)})
+    assert fit.converged and fit.names == tuple(truth) and not fit.at_bound
+    assert np.abs((fit.parameters - list(truth.values())) / fit.errors).max() < 3.5
+    assert fit.log_likelihood(truth | {"e": -0.1}) == -np.inf
+
+
+@pytest.mark.parametrize(("peak", "star"), [(0, 0), (1500, 0), (8, 1e8)])
+def test_ordinary_starts_end_at_the_same_fit(maps, fit, peak, star):
+    found = vc.fit_model(maps, lambda p: ring(p) + star * (X**2 + Y**2 == 0), [peak, 21])
+    assert found.converged and np.abs((found.parameters - fit.parameters) / fit.errors).max() < 0.7
+
+
+def test_a_parameter_that_ends_at_its_bound_is_named(maps):
+    with pytest.warns(vc.ConstructWarning, match="1 of model ended at a bound"):
+        fit = vc.fit_model(maps, ring, [8, 21], [None, (15, 21.6)])
+    assert fit.at_bound == (1,) and fit.parameters[1] == 21.6
+
+
+def test_the_search_stops_at_its_evaluations(maps):
+    with pytest.warns(vc.ConstructWarning, match="used up max_evaluations"):
+        fit = vc.fit_model(maps, ring, [8, 21], max_evaluations=7)
+    assert fit.evaluations == 7 and not fit.converged and fit.parameters[0] > 8
+
+
+def test_a_shape_that_has_no_light_has_not_converged(near):
+    with pytest.warns(vc.ConstructWarning, match="follows the noise"):
+        assert not vc.fit_model(maps_of(near), ring, [0.1, 22]).converged
+
+
+def test_chi2_tells_a_true_model_from_one_that_lacks_a_clump(near, fit):
+    assert 0.7 < fit.chi2_reduced < 1.4
+    fake = with_sky(
+        near, lambda x, y: ring((15, 22), x, y) * (1 + 12 * (np.hypot(x - 21, y - 3) < 2))
+    )
+    with pytest.warns(vc.ConstructWarning, match="does not fit the data"):
+        assert vc.fit_model(maps_of(fake[0]), ring, [15, 22]).chi2_reduced > 3
+
+
+@pytest.mark.parametrize(
+    ("bounds", "message"),
+    [({"raduis": (0, 30)}, "radius"), ({"radius": (25, 30)}, "its start, 22"), ([(0, 1)], "each")],
+)
+def test_bad_bounds_are_refused(maps, bounds, message):
+    with pytest.raises(ValueError, match=message):
+        vc.fit_model(maps, eccentric, {"peak": 1, "radius": 22, "e": 0, "pericentre": 0}, bounds)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
+from vip_construct.core.psf import source_cube
 from vip_construct.sky.points import Points, paint
 
 from ..helpers import cropped, maps_of, position, value_at, with_planets, with_sky
@@ -101,3 +102,38 @@ def test_two_rolls_half_a_turn_apart(near):
     flux = 100 * value_at(maps_of(rolls).flux_error, position(near.cube.shape, 19, 20))
     fake = with_planets(rolls, (19, 20, flux))
     assert value_at(maps_of(fake).flux, fake.companions[0]) == pytest.approx(flux, rel=0.1)
+
+
+def test_a_known_signal_counts_in_a_candidates_flux(near, sigma):
+    fake = with_planets(near, (24, 130, 30 * sigma))
+    row = measured(fake, cube_sig=0.6 * (fake.cube - near.cube))[0][0]
+    assert row["flux"] == pytest.approx(30 * sigma, rel=0.1)
+
+
+def test_any_number_of_stars_is_fitted():
+    night = vc.simulate_sequence(3, n_frames=12, size=111, fwhm=3.5, rotation=40)
+    errors = maps_of(night).flux_error
+    places = [
+        (r, t + 7 * r) for r in (17, 28, 39, 50) for t in np.arange(0, 360, 1000 / r * 0.8)[1:]
+    ]
+    sigmas = np.random.default_rng(0).uniform(20, 100, len(places))
+    fluxes = sigmas * [value_at(errors, position(errors.shape, *place)) for place in places]
+    stars = [(*place, flux) for place, flux in zip(places, fluxes, strict=True)]
+    light = source_cube(night.cube.shape, night.angles, night.psf, stars)
+    pixels = tuple(position(errors.shape, *place) for place in places)
+    rows, misses = measured(replace(night, cube=night.cube + light, companions=pixels))
+    assert len(places) > 50 and misses.max() < 0.5
+    assert np.sqrt(np.mean(((rows["flux"] - fluxes) / rows["flux_error"]) ** 2)) < 1.6
+
+
+def test_a_planet_far_from_a_glaring_companion_is_listed(near, sigma):
+    rows, misses = measured(with_planets(near, (24, 130, 1e5 * sigma), (26, 300, 20 * sigma)))
+    assert misses[1] < 1 and rows["flux"][1] == pytest.approx(20 * sigma, rel=0.25)
+
+
+@pytest.mark.parametrize("theta", [90, 135])
+def test_a_planet_near_the_star_does_not_raise_its_own_noise(starlight, theta):
+    inner = cropped(starlight, 30)
+    error = value_at(maps_of(inner).flux_error, position(inner.cube.shape, 7.2, theta))
+    fake = with_planets(inner, (7.2, theta, 24 * error))
+    assert value_at(maps_of(fake).snr, fake.companions[0]) > 16

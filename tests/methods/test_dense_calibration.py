@@ -6,11 +6,16 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
+from vip_construct.adi import checked_job
+from vip_construct.core.geometry import central
 from vip_construct.core.ridge import Bins
+from vip_construct.inputs.observation import prepare
 from vip_construct.methods.dense import resampling, ridge
-from vip_construct.methods.dense.filters import annuli_for
+from vip_construct.methods.dense.covariance import Patches
+from vip_construct.methods.dense.filters import MatchedFilters, annuli_for
 
 from ..helpers import (
+    assert_same,
     distance_from,
     maps_of,
     peak_offset,
@@ -98,3 +103,39 @@ def test_the_coarser_grid_loses_neither_flux_nor_depth(fwhm, monkeypatch):
     quick = measured()
     monkeypatch.setattr(resampling, "_WORTHWHILE", np.inf)
     assert quick != measured() == pytest.approx(quick, rel=0.07)
+
+
+def test_the_filters_and_the_ridge_are_their_equations(empty):
+    """w = inv(C) h / (h' inv(C) h) at one pixel, and r = a inv(K + a I) z in one ring."""
+    job = checked_job(empty.cube, empty.angles, fwhm=4, psf=empty.psf)
+    frames, usable = prepare(job, job.channels[0]).frames, np.ones((51, 51), bool)
+    patches = Patches(np.ones((51, 51), np.float32), usable, job.channels[0].psf.image, 4)
+    values, precisions = patches.padded(frames, frames.mean(axis=0)), []
+
+    def network(statistics, _):
+        precisions.append(np.linalg.inv(statistics.covariance + 0.01 * np.eye(51)))
+        return precisions[0]
+
+    filters = MatchedFilters.learn(patches, values, True, network, 0, 1)
+    (series,), pixel, half = filters.apply(values), 25 * 51 + 40, patches.size // 2
+    template = patches.kernels @ central(patches.psf, half).ravel()  # on +x, so in radial axes
+    weights = precisions[0][patches.zones.of_pixel[pixel]] @ template
+    around = (frames - frames.mean(axis=0))[:, 25 - half : 26 + half, 40 - half : 41 + half]
+    expected = around.reshape(len(frames), -1) @ patches.kernels.T @ weights / (weights @ template)
+    assert_same(series[pixel], expected)
+
+    annuli, knot, count = filters.annuli, 5, len(frames)
+    covariance = ridge.TemporalCovariance(
+        series, annuli.inside, annuli, Bins.of(count, count), count, 4, 1
+    )
+    gram, total = np.zeros((count, count)), 0
+    for inner, outer, pixels in zip(annuli.knots, annuli.knots[1:], annuli.pixels, strict=False):
+        rows = series[pixels[annuli.inside[pixels]]].astype(float)
+        norms = np.sqrt(np.mean(rows**2, axis=1, keepdims=True))
+        rows /= np.maximum(norms / ridge._NORM_CAP, np.median(norms))
+        near = np.exp(-0.5 * (((inner + outer) / 2 - annuli.knots[knot]) / (4 * 1.1)) ** 2)
+        gram, total = gram + near * rows.T @ rows, total + near * len(rows)
+    spectrum = np.linalg.eigvalsh(gram / total)[1:]
+    penalty = 0.2 * np.exp(np.mean(np.log(spectrum + 1e-3 * spectrum.mean())))
+    expected = penalty * np.linalg.inv(gram / total + penalty * np.eye(count))
+    assert_same(covariance.fit_ridge(knot, 0.2)[0].operator, expected)

@@ -233,3 +233,18 @@ def test_a_transmission_curve_corrects_fluxes_and_nothing_else(planet):
 def test_a_bare_star_is_its_own_psf_but_a_leak_through_a_mask_is_not(alphaoph, aumic):
     assert own_psf(np.median(alphaoph.cube, axis=0), alphaoph.fwhm) is not None
     assert own_psf(np.median(aumic.cube, axis=0), aumic.fwhm) is None
+
+
+def test_the_two_images_of_au_mic_agree_and_the_error_is_its_scatter(aumic):
+    maps, (y, x) = maps_of(aumic, psf=airy(aumic.fwhm)), np.indices((121, 121)) - 60
+    radius, height = np.hypot(x, y), np.abs(((y - 1j * x) * np.exp(-1j * np.deg2rad(128.4))).imag)
+    for ring in (np.abs(radius - middle) < 4 for middle in (28, 40, 52)):
+        on, off = ring & (height < 1), ring & (height > 0.75 * radius) & (y > 0)
+        assert maps.sky[on].mean() == pytest.approx(maps.image[on].mean(), rel=0.1)
+        assert 0.6 < np.median(maps.image_error[off]) / maps.image[off].std() < 1.8
+
+
+def test_steady_speckles_of_alpha_oph_are_not_significant(alphaoph):
+    table = vc.find_candidates(maps_of(alphaoph, psf=None))
+    others = table[np.hypot(table["x"].value - 24, table["y"].value - 30) > 1.5]
+    assert len(others) and others["expected_false"].min() > 0.02

@@ -77,4 +77,11 @@ def test_the_real_companion_of_one_sphere_exposure(data_folder):
     # Its peak is 0.19 of the star's in the first channel, and 0.28 in the last.
     assert table["contrast"].min() > 0.18 and table["contrast"].max() < 0.3
     assert table["contrast"][:13].mean() < table["contrast"][-13:].mean()
-    assert best["flux"] == pytest.approx(table["flux"].mean(), rel=0.15)
+    assert best["psf_width"] > 1.1 and table.meta["chi2_reduced"] > 2
+    # Plain apertures on the companion and on the star, which share the frame, agree with both.
+    y, x = np.indices((80, 80))
+    fwhms = [vc.measure_fwhm(psf) for psf in data.psf]
+    near = [[np.hypot(x - a, y - b) < w / 2 for a, b in ((69, 50), (40, 40))] for w in fwhms]
+    sums = np.einsum("cyx,ckyx->k", np.nan_to_num(data.cube[:, 0]), near)
+    for flux in (best["flux"], table["flux"].mean()):
+        assert abs(flux - sums[0] / sums[1] * data.star_flux) < 2.5 * best["flux_error"]

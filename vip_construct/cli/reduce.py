@@ -90,7 +90,7 @@ def add_parser(commands: Any) -> None:
     add(
         "--extended",
         action=argparse.BooleanOptionalAction,
-        help="make frame.fits the whole sky, disks included, and write image.fits to measure",
+        help="make frame.fits a reconstruction, disks included, and write image.fits to measure",
     )
     add("--date", metavar="ISO", help="of the observation, for orbitize.csv; default: DATE-OBS")
     add("--threshold", type=float, metavar="SNR", help="the least S/N of a candidate; default: 4")

@@ -113,7 +113,7 @@ def add_method(parser: argparse.ArgumentParser, optional_contrast: bool = True) 
     add(
         "--restore",
         action=argparse.BooleanOptionalAction,
-        help="take clear sources out while the speckles are modelled",
+        help="take detected sources out while the speckles are modelled",
     )
     add("--collapse", choices=("mean", "median", "trimmean"), help="default: mean")
     add(

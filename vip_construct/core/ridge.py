@@ -13,7 +13,7 @@ _MOST_BINS = 500  # a ridge costs their square for each pixel, and few rings cou
 def residual_operator(gram: np.ndarray, alpha: float | np.ndarray) -> np.ndarray:
     """``alpha (K + alpha I)^-1``, which takes a time series to what ridge regression leaves of it.
 
-    `gram` is ``K = X X'`` for predictors X (frames, features), or a stack of such.
+    `gram` is ``K = X X'`` for predictors X (frames, features), or several such.
     """
     return np.linalg.inv(np.asarray(gram, float) / alpha + np.eye(gram.shape[-1]))
 

@@ -107,17 +107,28 @@ def point_residuals(quadratic: Quadratic, place: complex, fluxes: np.ndarray) ->
     return Residuals(own[:2], own[2:])
 
 
-def image_goodness(likelihood: Likelihood, model: np.ndarray, n_parameters: int) -> Goodness:
-    """Of the residuals' S/N under a model's image on the nodes, over that beside it."""
-    polar, squares = likelihood.polar, (likelihood.vector / likelihood.noise) ** 2
+def image_goodness(
+    likelihood: Likelihood, residual: np.ndarray, model: np.ndarray, n_parameters: int
+) -> Goodness:
+    """Of the residuals' S/N under a model, over that beside it. Both images are on the nodes.
+
+    The matched filter passes only fine detail, so the linear `residual` image counts too, for a
+    fifth: it has far fewer independent values.
+    """
+    polar = likelihood.polar
     area, light = polar.area * likelihood.free, np.abs(model) / likelihood.error
     if not (light * area).any():
         return Goodness(1.0, 1.0)
     # All the nodes where the model is well above the noise count alike.
     weights = area * np.minimum(light / min(light.max() / 2, _LOUD), 1) ** 2
     beside = (area - weights) * weights.sum(axis=1, keepdims=True) + 1e-3 * weights
-    usual = np.average(np.minimum(squares, _LOUD**2), weights=beside)
+    broad = residual / (polar.scatter(np.where(likelihood.free, residual, np.nan)) + 1e-30)
+    ratios = [
+        np.average(sigmas**2, weights=weights)
+        / (np.average(np.minimum(sigmas**2, _LOUD**2), weights=beside) + 1e-30)
+        for sigmas in (likelihood.vector / likelihood.noise, broad)
+    ]
     # The matched filter has about two independent values in each square FWHM.
     count = 2 * weights.sum() ** 2 / np.sum(weights**2 / polar.area)
     freedom = max(count - n_parameters, count / 2)
-    return Goodness(float(np.average(squares, weights=weights) / usual * count / freedom), freedom)
+    return Goodness(float(np.average(ratios, weights=(4, 1)) * count / freedom), freedom)

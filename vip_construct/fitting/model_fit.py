@@ -134,12 +134,11 @@ def _problem(
     return None if fit.converged else f"{stopped}. Its errors are unreliable. {advice}"
 
 
-def _goodness(model: ImageModel, fit: Estimate, scene: Scene) -> Goodness:
+def _goodness(model: ImageModel, fit: Estimate, scene: Scene, residual: np.ndarray) -> Goodness:
     polar, left = scene.polar, fit.likelihood.for_sky(fit.likelihood.left_by(fit.quadratic))
     image = polar.from_cells(scene.optics.blur @ model.on_grid(model.image(fit.parameters)))
-    return image_goodness(
-        left, image * polar.n_azimuths / scene.optics.stamp.max(), len(fit.formal)
-    )
+    image *= polar.n_azimuths / scene.optics.stamp.max()
+    return image_goodness(left, polar.sample(residual[None])[0], image, len(fit.formal))
 
 
 def _result(
@@ -148,7 +147,8 @@ def _result(
     best, jacobian, quadratic = fit.parameters, fit.jacobian, fit.quadratic
     names, cells = list(model.names or range(len(best))), np.asarray(model.cells(best))
     at_bound = (best == model.bounds).any(axis=0)
-    goodness, information = _goodness(model, fit, scene), quadratic.fisher(jacobian)
+    residual = scene.residual(model.points(best))
+    goodness, information = _goodness(model, fit, scene, residual), quadratic.fisher(jacobian)
     scale = fit.errors(np.eye(len(best))) / np.sqrt(np.abs(np.diag(fit.formal)))
     covariance = fit.formal * scale * scale[:, None] * goodness.inflation**2
     # The last step went further than this likelihood's own peak, which is moved to meet it.
@@ -176,7 +176,7 @@ def _result(
     job, unit = behind(maps)[0].job, scene.observation.unit
     return ModelFit(
         best, np.sqrt(np.diag(covariance)), covariance,
-        job.to_caller(scene.residual(model.points(best)) * job.area, unit), not problem,
+        job.to_caller(residual * job.area, unit), not problem,
         goodness.chi2, tuple(names), ended, calls, model.light(), cells, quadratic, filters, excess,
     )  # fmt: skip
 

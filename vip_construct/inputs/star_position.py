@@ -174,9 +174,9 @@ def check_centering(quick: QuickLook, fwhm: float) -> Literal["centred", "moving
         return "lost"
     if offset is not None and _is_between_pixels(quick, offset, fwhm):
         warn(
-            f"The star seems to be at {_place(quick, offset)}, but half a pixel from it, where "
-            "some pipelines put it (vlt-sphere with cpix=False). Recentre the cube (--center X Y), or "
-            "separations will be wrong by up to 0.7 px."
+            f"The star seems to be at {_place(quick, offset)} but half a pixel from it, where "
+            "some pipelines put it (vlt-sphere with cpix=False). Recentre the cube (--center X Y), "
+            "or separations will be wrong by up to 0.7 px."
         )
     return "lost" if offset is None else "centred"
 

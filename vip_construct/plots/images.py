@@ -64,7 +64,7 @@ def _frame_scale(frame: np.ndarray, fwhm: float, sources: Sources) -> AsinhNorm:
     outside = outside if outside.size else np.ones(1)
     peaks = [value_at(frame, frame.shape, source[0], source[1]) for source in sources]
     top = max([np.quantile(np.abs(outside), 0.999), *peaks])
-    # An image of the whole sky has next to no noise.
+    # A reconstructed image has next to no noise.
     knee = max(3 * robust_sigma(outside), top / 100)
     return AsinhNorm(knee, vmin=-knee, vmax=max(top, 2 * knee))
 
@@ -149,6 +149,26 @@ def draw_stamp(
     axes.add_patch(Circle((x, y), fwhm, fill=False, color="white", linewidth=0.6))
     axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), xticks=[], yticks=[])
     axes.set_title(f"{title}: S/N {value_at(snr, shape, x, y, step):.1f}", fontsize="medium")
+
+
+def plot_fits(images: np.ndarray, sources: Sources, fwhm: float, labels: Sequence[str]) -> Figure:
+    """A column for each source: the S/N of the data, and of the model and residual (2, y, x)."""
+    (model, residual), count = images, len(labels)
+    figure = new_figure(1 + 2.1 * max(count, 2), 6.2)
+    grid = figure.subplots(3, count, squeeze=False)
+    for column, (x, y), label in zip(grid.T, sources, labels, strict=True):
+        reach, top = _STAMP * fwhm, max(_SNR_RANGE[1], value_at(model, model.shape, x, y, 1))
+        for axes, image, limit in zip(
+            column, (model + residual, model, residual), (top, top, _SNR_RANGE[1]), strict=True
+        ):
+            style = {"norm": Normalize(-limit, limit), "cmap": "RdBu_r"}
+            shown = _show(axes, _masked(image), image.shape, 1, (x, y, reach), **style)
+            axes.set(xlim=(x - reach, x + reach), ylim=(y - reach, y + reach), xticks=[], yticks=[])
+            figure.colorbar(shown, ax=axes, shrink=0.8)
+        column[0].set_title(literal(label), fontsize="medium")
+    for axes, name in zip(grid[:, 0], ("Data", "Model", "Residual"), strict=True):
+        axes.set_ylabel(name)
+    return figure
 
 
 def plot_thumbnail(maps: Maps, sources: Sources) -> Figure:

@@ -1,4 +1,11 @@
-"""Banded matrices, which multiply several times faster than SciPy's general sparse ones."""
+"""Banded matrices, which multiply several times faster than SciPy's general sparse ones.
+
+A square matrix M is held as the array rows (size, band), with
+
+    M[c, c + first + i] = rows[c, i],
+
+and is zero elsewhere. The offset `first` is not positive, so the band includes the diagonal.
+"""
 
 from __future__ import annotations
 
@@ -21,10 +28,7 @@ def windows(values: np.ndarray, first: int, count: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Banded:
-    """The square matrix whose row ``c`` holds ``rows[c]``, from the column ``c + first`` on.
-
-    The band includes the diagonal, and its entries beyond the matrix's edge are zero.
-    """
+    """See the module's description. Entries beyond the matrix's edge are zero."""
 
     rows: np.ndarray
     first: int

@@ -71,7 +71,7 @@ class Polar:
             np.complex64(zoom * self.points),
         )
         x, y = (part + np.float32(self.side // 2) for part in (places.real, places.imag))
-        for frame, rings in zip(frames, found, strict=True):
+        for frame, rings in zip(frames.astype(np.float32, copy=False), found, strict=True):
             cv2.remap(
                 self.smoothed(frame, zoom), x, y, cv2.INTER_CUBIC, rings, cv2.BORDER_REPLICATE
             )

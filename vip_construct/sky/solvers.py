@@ -1,4 +1,9 @@
-"""The likeliest sky under a sparse prior, and under a Gaussian one."""
+"""The likeliest sky x (rings, azimuths) under a sparse prior, and under a Gaussian one.
+
+They minimise x' N x / 2 - b' x, plus either sum(penalty * |x|) or x' inv(S) x / 2 for a prior
+covariance S. N is banded over cells and both priors act on nodes, so each iteration passes between
+the two by a Fourier transform in azimuth.
+"""
 
 from __future__ import annotations
 

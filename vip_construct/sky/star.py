@@ -1,4 +1,12 @@
-"""The starlight in the mean frame, as a regression on the frames of reference stars."""
+"""The starlight in the mean frame, as a regression on the frames of reference stars.
+
+The amounts a of the basis images B (n, side, side) minimise
+
+    |smooth((mean - sky - sum over j of a[j] B[j]) / noise)|^2 + sum over j of penalty[j] a[j]^2.
+
+The basis holds a background, the references' mean with its shifts, swelling and blur, and the ways
+in which the references differ. The noise is the scatter that the last fit left.
+"""
 
 from __future__ import annotations
 
@@ -93,7 +101,7 @@ def _zones(observation: Observation) -> np.ndarray:
 
 
 class _Regression:
-    """Least squares on a stack of images, weighted by the scatter that `misfit` shows."""
+    """Least squares on a set of images, weighted by the scatter that `misfit` shows."""
 
     def __init__(
         self,
@@ -143,7 +151,7 @@ class Star:
     basis: np.ndarray
     penalties: np.ndarray
     modes: np.ndarray  # the main ways (n, side, side) in which the references differ
-    noise_samples: list[np.ndarray]  # stacks of images like what the fit leaves, with no sky
+    noise_samples: list[np.ndarray]  # sets of images like what the fit leaves, with no sky
     mixture: np.ndarray  # of the basis
     slopes: np.ndarray  # of the background, which the corners alone set, so that no disk does
     reference_sources: np.ndarray | float = 0.0  # negative: it takes them out of the mixture

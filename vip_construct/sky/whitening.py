@@ -1,4 +1,14 @@
-"""The speckles' covariance on the polar grid, and the normal equations of the sky's image."""
+"""The speckles' covariance in one band, and the normal equations of the sky's image.
+
+The data d (rings, orders, frames) show an image y (rings, orders) with the phases p (orders,
+frames). Speckles in different orders are independent. Within an order they are whitened along time
+by a matrix T (frames, frames) for each ring, and then have a banded precision Q across the rings:
+
+    N[r, s] = Q[r, s] * sum over t of conj(p T[r])[t] * (p T[s])[t],
+    b[r] = sum over s, t of conj(p T[r])[t] * Q[r, s] * (d[s] T[s])[t].
+
+T and Q are learnt from the data themselves, pooled over nearby rings and orders.
+"""
 
 from __future__ import annotations
 

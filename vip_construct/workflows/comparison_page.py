@@ -76,7 +76,7 @@ def _methods(table: QTable, sequence: ADISequence, facts: Mapping[str, Any]) -> 
         data_sentence(sequence),
         f"We compared {len(records)} algorithms with VIP {meta['vip_version']} (Gomez Gonzalez et "
         f"al. 2017; Christiaens et al. 2023) and vip-construct {meta['vip_construct_version']}, an "
-        "independent implementation of ConStruct (Wolf et al. 2023).",
+        "independent implementation of ConStruct (Wolf et al. 2024).",
     ]
     for name, record in records.items():
         sentences += (

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Callable, Iterator, Mapping
-from dataclasses import asdict, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -27,7 +27,7 @@ from ..files.transmission import OWN_CURVE
 from ..inputs.job import Job
 from ..pipeline import reduce_to_maps
 from ..studies.sources.calibration import Calibration
-from ..studies.sources.candidates import find_candidates
+from ..studies.sources.candidates import candidates_and_fit
 from ..studies.sources.vetting import vet
 from ..usage import OF_RESIDUALS
 from .limits import Baseline, limit_setup, measure_sequence
@@ -104,11 +104,13 @@ def _compute(
     derotated = maps.derotated
     if not full_output:
         maps.residuals = maps.derotated = None
-    candidates = find_candidates(maps, threshold, **asdict(calibration))
+    candidates, images = candidates_and_fit(maps, threshold, calibration)
+    fit_images = job.to_caller(images() * job.area) if images and len(candidates) else None
+    del images  # it holds the fit
     candidates["north_up"] = np.full(len(candidates), sequence.north_up)
     sources = significant_sources(candidates)
     planet = PSF_NAMES[job.channels[len(job.channels) // 2].psf.origin]
-    result = Reduction(sequence, maps, None, candidates, None, planet=planet)
+    result = Reduction(sequence, maps, None, candidates, None, planet=planet, fit_images=fit_images)
     if len(job.channels) > 1:
         with _optional("The spectra could not be extracted."):
             spectra = source_spectra(sequence, maps, sources, calibration.star_flux_error)
@@ -153,7 +155,7 @@ def _write(output: Output, result: Reduction, settings: dict[str, Any], command:
         if name == "snr" and sequence.flux_unit:
             own["BUNIT"] = ""
         if name == "frame" and settings["extended"]:
-            own["COMMENT"] = "The whole sky, disks included. Do not measure noise in it."
+            own["COMMENT"] = "Reconstructed, disks included. Do not measure noise in it."
         elif name not in ("frame", *_IMAGES):
             own["EXTENDED"] = False
         is_sky = name in _IMAGES or (name == "frame" and settings["extended"])

@@ -82,6 +82,8 @@ class Reduction:
         The limits as absolute magnitudes against au, and the isochrone of the star's age.
     spectra : tuple of astropy.table.QTable
         For a 4-D cube, that of each significant candidate, as from `extract_spectrum`.
+    fit_images : ndarray, shape (2, y, x), or None
+        The whitened matched filter of the candidates' model and of what it leaves, as S/N.
     """
 
     sequence: ADISequence
@@ -96,6 +98,7 @@ class Reduction:
     pca_filtered: np.ndarray | None = None
     mass_limits: dict[str, list[float]] | None = None
     spectra: tuple[QTable, ...] = ()
+    fit_images: np.ndarray | None = None
 
 
 def significant(candidates: QTable) -> QTable:

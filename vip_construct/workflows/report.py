@@ -18,7 +18,7 @@ from ..plots import plot_contrast, plot_maps, plot_vetting
 from ..plots.canvas import laid_out, pdf
 from ..plots.completeness import plot_completeness
 from ..plots.curves import plot_frames
-from ..plots.images import plot_image
+from ..plots.images import plot_fits, plot_image
 from ..plots.spectra import plot_spectra
 from ..report import render
 from ..studies.baselines.quick import DESCRIPTION, WITH_SDI
@@ -26,14 +26,14 @@ from ..studies.physical.masses import Completeness
 from ..studies.sources.candidates import MOST_EXPECTED
 from .reduction import PSF_NAMES, Reduction, leading
 
-FIGURES = ("maps", "image", "candidates", "spectra", "contrast", "completeness", "weights")
+FIGURES = ("maps", "image", "candidates", "fits", "spectra", "contrast", "completeness", "weights")
 _MOST_LISTED = 20  # of each kind of candidate, and of the limits' separations
 _MOST_SPECTRA = 6
 REFERENCES = (
     "Christiaens, V., et al. 2023, Journal of Open Source Software, 8, 4774",
     "Gomez Gonzalez, C. A., et al. 2017, AJ, 154, 7",
     "Mawet, D., et al. 2014, ApJ, 792, 97",
-    "Wolf, T. N., Jones, B. A., & Bowler, B. P. 2023, arXiv:2312.03671",
+    "Wolf, T. N., Jones, B. A., & Bowler, B. P. 2024, AJ, 167, 92",
 )
 _METHODS = {
     "dense": "Its dense method, which differs from the paper's, predicts the speckles at each "
@@ -78,12 +78,17 @@ def _figures(result: Reduction, rows: list[dict[str, float]], extended: bool) ->
         "weights": plot_frames(sequence.angles, maps.weights, maps.transparency),
     }  # fmt: skip
     if extended:
-        figures["maps"].axes[0].set_title("ConStruct: whole sky")
+        figures["maps"].axes[0].set_title("ConStruct: reconstructed")
         figures["image"] = plot_image(
             maps, sequence.plate_scale, sequence.north_up, sequence.flux_unit
         )
     if result.spectra:
         figures["spectra"] = plot_spectra(result.spectra[:_MOST_SPECTRA], sequence.flux_unit)
+    if result.fit_images is not None:
+        shown = rows[: np.clip(len(circled), 3, _MOST_SPECTRA)]
+        titles = [f"{n}: χ² {row['chi2_reduced']:.1f}" for n, row in enumerate(shown, 1)]
+        places = [(row["x"], row["y"]) for row in shown]
+        figures["fits"] = plot_fits(result.fit_images, places, sequence.fwhm, titles)
     if result.vetting is not None:
         labels = [
             f"{number}: {'significant' if row['significant'] else 'probable noise'}"
@@ -200,12 +205,12 @@ def _reduction(result: Reduction, settings: Mapping[str, Any]) -> list[str]:
         data_sentence(sequence),
         f"We subtracted the speckles by {listed(modes or ['ADI'])} with vip-construct "
         f"{settings['version']}, an independent "
-        "implementation of ConStruct (Wolf et al. 2023) for VIP (Gomez Gonzalez et al. 2017; "
+        "implementation of ConStruct (Wolf et al. 2024) for VIP (Gomez Gonzalez et al. 2017; "
         "Christiaens et al. 2023).",
         *method_sentences(settings, joint, aligned),
         f"The network shapes the maps and the limits, but the {fitted} of candidates above S/N 4 "
         "are fitted without it." * has_unet,
-        "The image shown is its estimate of the whole sky, extended emission included."
+        "The image shown is its regularised reconstruction of the sky, extended emission included."
         * bool(settings["extended"]),
         f"Fluxes are in an aperture one FWHM ({sequence.fwhm:.2f} px) across, for a point source "
         f"shaped like {result.planet}, and "
@@ -231,6 +236,10 @@ def _methods(result: Reduction, settings: Mapping[str, Any]) -> str:
     sentences = _reduction(result, settings)
     if result.candidates["significant"].any():
         sentences.append(_error_budget(result.sequence, settings))
+        sentences.append(
+            "A source's width and smear were fitted where the data demanded it, and where the "
+            "whitened residuals were still too large, its errors were scaled by their RMS."
+        )
     if result.contrast is not None:
         sentences.append(
             "The 5σ limits follow from the scatter of the flux map in each ring, without its "

@@ -13,7 +13,7 @@ TILE = 6
 
 
 def convolve_varying(
-    stacks: Sequence[np.ndarray],
+    padded: Sequence[np.ndarray],
     wanted: np.ndarray,
     kernels_at: Callable[[np.ndarray], np.ndarray],
     nproc: int,
@@ -24,8 +24,8 @@ def convolve_varying(
 
     Parameters
     ----------
-    stacks : ndarrays, shape (side + k - 1 + TILE, side + k - 1 + TILE, frames)
-        Padded frames. Each stack may have its own number of them.
+    padded : ndarrays, shape (side + k - 1 + TILE, side + k - 1 + TILE, frames)
+        Padded frames. Each array may have its own number of them.
     wanted : ndarray of bool, shape (side, side)
         Tiles with no such pixel are left at 0.
     kernels_at : callable
@@ -37,9 +37,9 @@ def convolve_varying(
     list of ndarray, shape (side, side, frames)
     """
     side = len(wanted)
-    size = len(stacks[0]) - side - TILE + 1
+    size = len(padded[0]) - side - TILE + 1
     reach = TILE + size - 1
-    results = [np.zeros((side, side, stack.shape[-1]), np.float32) for stack in stacks]
+    results = [np.zeros((side, side, values.shape[-1]), np.float32) for values in padded]
 
     def convolve_run(top: int, left: int, tiles: int) -> None:
         rows = np.minimum(top + np.arange(TILE), side - 1)[:, None]
@@ -53,9 +53,9 @@ def convolve_varying(
         )
         diagonal[:] = kernels.reshape(diagonal.shape).swapaxes(-1, -2)
         right = left + tiles * TILE
-        for stack, result in zip(stacks, results, strict=True):
-            frames = stack.shape[-1]
-            run = stack[top : top + reach, left : right + size - 1]
+        for values, result in zip(padded, results, strict=True):
+            frames = values.shape[-1]
+            run = values[top : top + reach, left : right + size - 1]
             run = np.ascontiguousarray(run.swapaxes(0, 1))
             neighbourhoods = as_strided(
                 run, (tiles, reach**2, frames), (TILE * run.strides[0], *run.strides[1:])

@@ -97,8 +97,8 @@ class MatchedFilters:
         """Of flat pixels, shape (pixels, size * size)."""
         return np.asarray(self.amplitudes[pixels] @ self.patches.kernels)
 
-    def apply(self, *stacks: np.ndarray) -> list[np.ndarray]:
-        """Each stack of `Patches.padded` values, filtered: time series (pixels, frames)."""
+    def apply(self, *padded: np.ndarray) -> list[np.ndarray]:
+        """Each array of `Patches.padded` values, filtered: time series (pixels, frames)."""
         wanted = self.annuli.wanted.reshape(self.patches.scatter.shape)
-        filtered = convolve_varying(stacks, wanted, self.kernels, self.nproc)
+        filtered = convolve_varying(padded, wanted, self.kernels, self.nproc)
         return [series.reshape(wanted.size, -1) for series in filtered]

@@ -39,9 +39,9 @@ def kernels(fwhm: float) -> np.ndarray:
     distance, azimuth = np.hypot(dy, dx) / (RADIUS * fwhm + 0.5), np.arctan2(dy, dx)
     order, zero = (values[:, None, None] for values in _modes())
     wave = np.where(order < 0, np.sin(-order * azimuth), np.cos(order * azimuth))
-    stack = special.jv(np.abs(order), zero * distance) * wave * (distance < 1)
-    norms = np.sqrt(np.sum(stack**2, axis=(1, 2), keepdims=True))
-    return np.asarray(stack / np.maximum(norms, 1e-3), np.float32)
+    squares = special.jv(np.abs(order), zero * distance) * wave * (distance < 1)
+    norms = np.sqrt(np.sum(squares**2, axis=(1, 2), keepdims=True))
+    return np.asarray(squares / np.maximum(norms, 1e-3), np.float32)
 
 
 class Turn:

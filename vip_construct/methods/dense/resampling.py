@@ -25,16 +25,16 @@ def resized(images: np.ndarray, side: int, nproc: int = 1) -> np.ndarray:
     """Squares (..., y, x) on `side` pixels across the same field, at the same brightness."""
     if images.shape[-1] == side:
         return images
-    stack = images.reshape(-1, *images.shape[-2:])
-    found = np.empty((len(stack), side, side), np.float32)
+    squares = images.reshape(-1, *images.shape[-2:])
+    found = np.empty((len(squares), side, side), np.float32)
     blur = _BLUR * np.sqrt(max((images.shape[-1] / side) ** 2 - 1, 0))
 
     def resize(index: int) -> None:
-        image = stack[index].astype(np.float32, copy=False)
+        image = squares[index].astype(np.float32, copy=False)
         image = cv2.GaussianBlur(image, (0, 0), blur) if blur else image
         cv2.resize(image, (side, side), found[index], interpolation=cv2.INTER_LANCZOS4)
 
-    thread_map(resize, range(len(stack)), nproc)
+    thread_map(resize, range(len(squares)), nproc)
     return found.reshape(*images.shape[:-2], side, side)
 
 

@@ -29,7 +29,7 @@ _LEAST_ROTATION = 1.0  # degrees; with less, a source is one more steady speckle
 
 @dataclass(frozen=True, eq=False)
 class Night:
-    """A sequence without its clear sources, or a run of its frames."""
+    """A sequence without its detected sources, or a run of its frames."""
 
     name: str
     path: Path  # of an array (frames, side, side)

@@ -126,7 +126,7 @@ def train_sector(
     ----------
     library : iterable of ADISequence or of paths
         Centred cubes (frames, y, x). Files are read one at a time; see `Library`. For the
-        detection loss, each cube's clear sources are taken out, which needs its angles, and a
+        detection loss, each cube's detected sources are taken out, which needs its angles, and a
         copy is kept in the temporary folder.
     loss : {"huber", "detection"}
         "huber" is the paper's: the error of the whole inpainted square. "detection" maximises a

@@ -188,10 +188,11 @@ def measure_source(maps: Maps, x: Any, y: Any, *, sigma: float = 3.0, **calibrat
         raise ValueError(
             f"(x, y) = ({x}, {y}) is outside the reduced area: its track was hardly measured."
         )
-    found = fitted(reduction, [peak])[0] if peak.snr >= LOCATED else []
-    peak = (
-        found[0] if found else judged(reduction, [replace(peak, errors=peak.errors * [1, 0, 0])])[0]
-    )
+    if peak.snr >= LOCATED and (found := fitted(reduction, [peak])[0]):
+        top = peak_at(reduction, own, found[0].place) or peak
+        peak = replace(found[0], snr=top.snr, chance=top.chance, expected=top.expected)
+    else:
+        (peak,) = judged(reduction, [replace(peak, errors=peak.errors * [1, 0, 0])])
     table = _table(reduction.job, [peak], checked)
     # The ring's few resolution elements leave its noise uncertain, and it varies round the ring.
     ring = own.noise.elements - 1, own.map.local_scatter.clip(1)
