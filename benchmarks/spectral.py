@@ -1,11 +1,12 @@
 """Spectral sequences: depth beside PCA, the errors of spectra, false alarms and cost.
 
-python benchmarks/spectral.py [depth] [spectra] [alarms] [speed] [memory]
+python benchmarks/spectral.py [depth] [spectra] [alarms] [speed] [memory] [bright]
 
 The sequences are simulated, since no real one with rotation is public at a small size.
 """
 
 import sys
+import time
 import warnings
 
 import numpy as np
@@ -17,7 +18,7 @@ from vip_hci.psfsub import pca
 
 import vip_construct as vc
 from vip_construct.core.geometry import radii, to_xy
-from vip_construct.core.psf import blurred, source_cube
+from vip_construct.core.psf import airy, blurred, source_cube
 
 CASES = {
     "IFS": (np.linspace(0.96, 1.33, 13), 16, 25),
@@ -141,8 +142,8 @@ def speed():
         print(f"{label}: {ours:.2f} s, PCA {theirs:.2f} s, ratio {ours / theirs:.1f}")
 
 
-def memory():
-    """A cube of SPHERE's size, whose speckles scale with wavelength."""
+def large():
+    """A cube of SPHERE's size, whose speckles scale with wavelength, and its other arguments."""
     random, zooms, side = np.random.default_rng(0), np.linspace(1, 1.39, 39), 290
     modes = ndimage.gaussian_filter(random.normal(size=(4, side, side)), (0, 1.7, 1.7))
     cube = np.empty((39, 64, side, side), np.float32)
@@ -153,11 +154,37 @@ def memory():
         channel[:] = random.poisson(
             1e5 * (1 + 30 * field**2) / (1 + (radii(where.shape) / zoom / 15) ** 2)
         )
-    taken = seconds(vc.construct_maps, cube, np.linspace(0, 30, 64), None, 1.39 / zooms, 4 * zooms)
+    return cube, np.linspace(0, 30, 64), None, 1.39 / zooms, 4 * zooms, False
+
+
+def memory():
+    cube, *given = large()
+    taken = seconds(vc.construct_maps, cube, *given)
     print(f"{cube.shape}: {taken:.0f} s, peak {peak_gib():.2f} GiB for {cube.nbytes / 2**30:.2f}")
+
+
+def bright():
+    """Maps, candidates and the spectrum of a 300-sigma planet that is 5% wider than its PSF."""
+    cube, *given = large()
+    times = [time.perf_counter()]
+    flux = 300 * at(vc.construct_maps(cube, *given).flux_error, 50, 30)
+    empty = time.perf_counter() - times[0]
+    for channel, fwhm in zip(cube, given[3], strict=True):
+        channel += source_cube(channel.shape, given[0], airy(1.05 * fwhm), [(50, 30, flux)])
+    times = [time.perf_counter()]
+    maps = vc.construct_maps(cube, *given)
+    times.append(time.perf_counter())
+    best = vc.find_candidates(maps)[0]
+    times.append(time.perf_counter())
+    table = vc.extract_spectrum(maps, best["x"], best["y"])
+    parts = np.diff([*times, time.perf_counter()])
+    print(f"Maps, candidates and spectrum: {parts.round()} s, {parts.sum() / empty:.1f} times the")
+    print(
+        f"empty cube's {empty:.0f} s. The spectrum has {table['flux'].mean() / flux:.3f} of the flux"
+    )
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
-    for part in sys.argv[1:] or ("depth", "spectra", "alarms", "speed", "memory"):
+    for part in sys.argv[1:] or ("depth", "spectra", "alarms", "speed", "memory", "bright"):
         globals()[part]()

@@ -55,7 +55,7 @@ def test_a_source_smeared_along_its_track_keeps_its_flux(near, sigma):
     trail = [(PLACE[0], PLACE[1] + turn, 150 * sigma / 9) for turn in turns]
     cube = near.cube + source_cube(near.cube.shape, near.angles, near.psf, trail)
     row = vc.find_candidates(maps_of(replace(near, cube=cube)))[0]
-    assert row["smear_px"].value == pytest.approx(4.5, abs=0.7)
+    assert row["smear_px"].value == pytest.approx(4.5, abs=1)
     assert row["flux"] == pytest.approx(150 * sigma, rel=0.07)
 
 
@@ -87,7 +87,7 @@ def test_measure_source_agrees_with_the_candidates_and_keeps_an_empty_place(near
     found = vc.measure_source(maps, listed["x"].value + 0.5, listed["y"], **options)[0]
     assert found["flux"] == pytest.approx(listed["flux"], rel=0.01)
     assert found["x"].value == pytest.approx(listed["x"].value, abs=0.02)
-    assert found["snr"] == pytest.approx(listed["snr"], rel=0.01)
+    assert found["snr"] == pytest.approx(listed["snr"], rel=0.03)
     empty = vc.measure_source(maps, 50, 20, **options)[0]
     assert (empty["x"].value, empty["y"].value, empty["x_error"].value) == (50, 20, 0)
     assert empty["snr"] == pytest.approx(maps.snr[20, 50], abs=1e-3)

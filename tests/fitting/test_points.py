@@ -7,6 +7,7 @@ import pytest
 
 import vip_construct as vc
 from vip_construct.core.psf import source_cube
+from vip_construct.core.rings import polar_points
 from vip_construct.sky.points import Points, paint
 
 from ..helpers import cropped, maps_of, position, value_at, with_planets, with_sky
@@ -111,24 +112,25 @@ def test_a_known_signal_counts_in_a_candidates_flux(near, sigma):
 
 
 def test_any_number_of_stars_is_fitted():
-    night = vc.simulate_sequence(3, n_frames=12, size=111, fwhm=3.5, rotation=40)
-    errors = maps_of(night).flux_error
-    places = [
-        (r, t + 7 * r) for r in (17, 28, 39, 50) for t in np.arange(0, 360, 1000 / r * 0.8)[1:]
-    ]
+    night = vc.simulate_sequence(4, n_frames=16, size=131, fwhm=3.5, rotation=40)
+    errors, random, places = maps_of(night).flux_error, np.random.default_rng(4), []
+    while len(places) < 55:
+        new = np.sqrt(random.uniform(12**2, 59**2)), random.uniform(0, 360)
+        if all(abs(polar_points(*new) - polar_points(*old)) > 9 for old in places):
+            places.append(new)
     sigmas = np.random.default_rng(0).uniform(20, 100, len(places))
     fluxes = sigmas * [value_at(errors, position(errors.shape, *place)) for place in places]
     stars = [(*place, flux) for place, flux in zip(places, fluxes, strict=True)]
     light = source_cube(night.cube.shape, night.angles, night.psf, stars)
     pixels = tuple(position(errors.shape, *place) for place in places)
     rows, misses = measured(replace(night, cube=night.cube + light, companions=pixels))
-    assert len(places) > 50 and misses.max() < 0.5
+    assert misses.max() < 0.5
     assert np.sqrt(np.mean(((rows["flux"] - fluxes) / rows["flux_error"]) ** 2)) < 1.6
 
 
 def test_a_planet_far_from_a_glaring_companion_is_listed(near, sigma):
     rows, misses = measured(with_planets(near, (24, 130, 1e5 * sigma), (26, 300, 20 * sigma)))
-    assert misses[1] < 1 and rows["flux"][1] == pytest.approx(20 * sigma, rel=0.25)
+    assert misses[1] < 1 and abs(rows["flux"][1] - 20 * sigma) < 3 * rows["flux_error"][1]
 
 
 @pytest.mark.parametrize("theta", [90, 135])

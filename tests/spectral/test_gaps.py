@@ -40,8 +40,11 @@ def test_blank_frames_in_one_channel_cost_the_others_nothing(ifs, blank):
     planet, where, flux = ifs.planet(FLAT, 30)
     cube = ifs.cube + planet
     cube[2, blank] = np.nan
-    maps = ifs.maps(cube)
-    assert error(maps) < 1.3 * error(ifs.empty) and np.all(maps.weights > 0)
+    maps, others = ifs.maps(cube), np.delete(np.arange(7), 2)
+    without = {name: ifs.options[name][others] for name in ("scale_list", "fwhm", "psf")}
+    assert error(maps) < 1.2 * error(ifs.maps(ifs.cube[others], **without)) and np.all(
+        maps.weights > 0
+    )
     assert vc.find_candidates(maps)["flux"][0] == pytest.approx(flux, rel=0.15)
 
 

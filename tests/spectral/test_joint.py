@@ -130,5 +130,6 @@ def test_a_bad_spectrum_is_refused(ifs, spectrum, message):
 
 def test_a_wrong_psf_makes_no_candidate_beside_a_bright_planet(ifs):
     planet = ifs.planet(COLOURS["red"], 1000)[0]
-    table = vc.find_candidates(ifs.maps(ifs.cube + planet, psf=None))
+    with pytest.warns(vc.ConstructWarning, match="psf may not be its image"):
+        table = vc.find_candidates(ifs.maps(ifs.cube + planet, psf=None))
     assert table["significant"].sum() == 1

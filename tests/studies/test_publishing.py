@@ -10,6 +10,7 @@ import vip_construct as vc
 from vip_construct.core.geometry import radii
 from vip_construct.core.psf import source_cube
 from vip_construct.inputs.point_source import scaled_star_flux
+from vip_construct.maps.maps import behind
 from vip_construct.studies.baselines.pca import PCAVariant, pca_frames
 
 from ..helpers import value_at
@@ -147,7 +148,8 @@ def test_significance_follows_the_maps_false_alarm(planet, maps):
     table = vc.find_candidates(maps, 2)
     assert list(table["significant"]) == [True] + [False] * (len(table) - 1) and len(table) > 2
     doubtful = vc.construct_maps(planet.cube, planet.angles, fwhm=4, verbose=False)
-    doubtful.false_alarm = np.full(maps.snr.shape, 0.01)
+    behind(doubtful)[1].significance = np.full(maps.snr.shape, 2.32634787)
+    assert doubtful.false_alarm[25, 40] == pytest.approx(0.01)
     best = vc.find_candidates(doubtful)[0]
     assert best["false_alarm"] == pytest.approx(0.01) and not best["significant"]
 

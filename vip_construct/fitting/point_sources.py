@@ -66,7 +66,12 @@ def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Learnt]:
             break
     for index, (members, model, best, sigmas) in enumerate(groups):
         each = zip(*model.sources(best), sigmas, strict=True)
-        demands = [s > LOCATED and point_residuals(after, p, f).demand_a_shape for p, f, s in each]
+        # The width of a stand-in for the PSF is a guess, which a bright source can correct.
+        sure = 4 * LOCATED if scene.observation.psf.origin == "airy" else np.inf
+        demands = [
+            s > sure or (s > LOCATED and point_residuals(after, p, f).demand_a_shape)
+            for p, f, s in each
+        ]
         if any(demands):
             model = replace(model, shaped=tuple(np.flatnonzero(demands).tolist()))
             start = np.r_[best, np.zeros(2 * sum(demands))]

@@ -21,7 +21,7 @@ from .point_model import fit_points, points_of
 from .points import Points
 from .scene import Scene, Sources
 from .seeds import colour_peaks, least_neighbour, split_points
-from .sparse import PENALTY, highest_peak, in_sigmas, resolved_light
+from .sparse import PENALTY, excess_light, in_sigmas, resolved_light
 
 AnyScene = TypeVar("AnyScene", bound=Scene)
 
@@ -95,28 +95,30 @@ def detect_sources(scene: AnyScene, refit_star: bool = False) -> tuple[AnyScene,
             continue
 
         rest = learnt.for_sky(left)
-        highest = highest_peak(rest)
-        if highest < scene.threshold and not resolved.any():
+        excess, little = excess_light(rest, scene.threshold), _SETTLED - scene.threshold
+        if not excess and not resolved.any():
             break
         likelihood = rest.given(-(resolved + diffuse))
         known = Points(points.places, points.fluxes @ averaging[:, None])
         nodes = polar.nodes_of(known)
-        if seeking and highest > _SETTLED:
-            early = not len(points.places)
-            resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse, early)
-            before, image = image, in_sigmas(optics, likelihood, nodes + resolved) * polar.area**0.5
-            if np.linalg.norm(image - before) > _CONVERGED * np.linalg.norm(image):
-                continue
-        resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse)
+        last = not seeking or excess < little
+        early = not last and not len(points.places)
+        resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse, early)
+        before, image = image, in_sigmas(optics, likelihood, nodes + resolved) * polar.area**0.5
+        if not last and np.linalg.norm(image - before) < _CONVERGED * np.linalg.norm(image):
+            last = True
+            resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse)
+        if not last and remaining >= _MOST_ROUNDS - 2:
+            continue  # until most of the light is out of the noise, any blob passes for a point
 
         new, resolved = split_points(likelihood.given(diffuse), resolved, known)
-        if not len(new.places):
-            break
         points, nodes = points.joined(scene.channels.expected(new)), polar.nodes_of(new)
-        # The equations' round PSF is good enough only for a faint point.
-        faint = np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR
-        if faint and highest_peak(likelihood.given(nodes + resolved + diffuse)) < _SETTLED:
+        if last and not len(new.places):
             break
+        # The equations' round PSF is good enough only for a faint point.
+        if last and np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR:
+            if excess_light(likelihood.given(nodes + resolved + diffuse), scene.threshold) < little:
+                break
     assert learnt is not None
     return replace(scene, background=Sources(points, resolved, diffuse)), learnt
 

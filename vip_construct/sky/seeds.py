@@ -10,16 +10,17 @@ the nodes about its seed if, within 1.5 FWHM, the matched filter of what it leav
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from .likelihood import Likelihood
 from .point_model import fit_points, points_of
 from .points import Points, near
 from .scene import Scene
-from .sparse import small_sample
+from .sparse import local_peaks, small_sample
 
 _SEED_WIDTH = 0.6  # FWHM over which the nodes of one source are gathered
-_LEAST_SEED = 6.5  # sigma. A fainter source has so few nodes that they fit no noise
+# Sigma over which a point takes over from its nodes. A fainter source has so few that they fit no
+# noise, and a sudden change would trap VIP's simplex.
+_TAKEOVER = (5.5, 8.5)
 _WINGS = 0.03  # of a known point's wings: anything fainter in them may be an error of its PSF
 REACH = 2.0  # FWHM: the light that a point stands for
 # Noise passes the first one time in fifty, and the equations' round PSF may be wrong by the second.
@@ -37,10 +38,6 @@ def least_neighbour(
     return np.max(_ROUNDNESS / 2 * heights / np.maximum(gaps, 1) ** 3, axis=-1, initial=0)
 
 
-def _peaks(values: np.ndarray) -> np.ndarray:
-    return np.asarray(values == ndimage.maximum_filter(values, 3, mode=("nearest", "wrap")))
-
-
 def colour_peaks(
     scene: Scene, sigmas: np.ndarray, known: Points, heights: np.ndarray
 ) -> list[complex]:
@@ -54,7 +51,7 @@ def colour_peaks(
         return []
     polar, best = scene.polar, sigmas.max(axis=0)
     excess = best - scene.threshold * small_sample(polar)
-    high = (excess > 0) & _peaks(best)
+    high = (excess > 0) & local_peaks(best)
     order = np.argsort(-best[high])
     places, best, excess = polar.points[high][order], best[high][order], excess[high][order]
     free = excess > least_neighbour(places, known.places, heights, polar.fwhm)
@@ -79,8 +76,8 @@ def _sparse_peaks(likelihood: Likelihood, compact: np.ndarray, known: Points) ->
     flux *= np.pi / np.log(16) * _SEED_WIDTH**2
     # The penalty leaves a part of each source in the residuals, and most near the star.
     height = flux * likelihood.curvature + np.abs(likelihood.vector)
-    peaks = _peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
-    peaks &= height > _LEAST_SEED * likelihood.noise
+    peaks = local_peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
+    peaks &= height > _TAKEOVER[0] * likelihood.noise
     places, flux = polar.points[peaks], flux[peaks]
     gaps = np.abs(places[:, None] - known.places) / polar.fwhm
     wings = np.where(gaps < 1, np.inf, _WINGS * np.abs(known.fluxes[:, 0]) / (1 + gaps**3))
@@ -113,7 +110,11 @@ def split_points(
         excess = sigmas > (_ROUNDNESS * own / np.maximum(gaps / REACH, 1) ** 3).max(axis=1)
         resolved = near(seeds, points.places[(gaps[excess] < 1.5).any(axis=0)], reach)
         if not resolved.any():
-            return points, rest
+            shares = np.interp(own, _TAKEOVER, (0, 1))
+            if (nodes := rest != compact).any():
+                nearest = np.abs(polar.points[nodes][:, None] - points.places).argmin(axis=1)
+                rest[nodes] = compact[nodes] * (1 - shares[nearest])
+            return Points(points.places, points.fluxes * shares[:, None]).among(shares > 0), rest
         for _ in seeds:  # a resolved source takes its neighbours with it
             resolved, before = near(seeds, seeds[resolved], reach), resolved
             if np.array_equal(resolved, before):

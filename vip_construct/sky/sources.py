@@ -18,7 +18,7 @@ import numpy as np
 from ..core.aperture import aperture_sums
 from ..core.bad_pixels import fill_holes, static_frame
 from ..core.derotation import quick_average, turned
-from ..core.geometry import radii
+from ..core.geometry import central, radii
 from ..core.resources import thread_map
 from ..inputs.observation import Observation
 from .binned import BinnedFrames, Optics
@@ -28,6 +28,9 @@ from .rdi import fit_star
 from .scene import Scene, Sources
 from .single_band import SingleBand
 
+# FWHM over which the PSF fades as it is put back, unless references have measured its wings. They
+# would pass for a faint neighbour's flux, and VIP's throughput on beta Pic would reach 1.22.
+_SHOWN = (1.9, 2.9)
 _WING_REACH = 10  # FWHM
 _IN_APERTURE = 1.16  # the width of a Gaussian's aperture sums, over its own
 
@@ -56,12 +59,13 @@ class SourceModel:
     optics: Optics
     found: Sources
     signal: np.ndarray | None  # the frames of a signal that the caller knows
+    with_wings: bool = False  # see `_SHOWN`
 
     @classmethod
     def of(cls, scene: Scene, signal: np.ndarray | None) -> SourceModel:
         """In the mean of a scene's channels."""
         found = scene.sources.in_band(scene.channels.averaging)
-        return cls(scene.observation, scene.optics, found, signal)
+        return cls(scene.observation, scene.optics, found, signal, scene.star is not None)
 
     def signal_image(self) -> np.ndarray:
         """The known signal, on the sky."""
@@ -73,6 +77,10 @@ class SourceModel:
     def _paint(self, cube: np.ndarray, sign: int) -> None:
         angles, (points, resolved, diffuse) = self.observation.angles, self.found
         for sources, psf in self.optics.with_psfs(points, resolved):
+            if sign > 0 and not self.with_wings:
+                fwhm = self.observation.fwhm
+                fade = np.cos(np.pi / 2 * np.interp(radii(psf.shape) / fwhm, _SHOWN, (0, 1))) ** 2
+                psf = central(psf * fade, int(np.ceil(_SHOWN[1] * fwhm)))
             paint(cube, angles, sources, sign * psf)
         if diffuse.any():
             image = sign * self.optics.image_of(diffuse)

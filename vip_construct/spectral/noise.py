@@ -312,7 +312,8 @@ class SpectralNoise:
         found = np.zeros((n, count + len(self.data.references)) * 2)
         for annulus, near, terms in self._terms(profiles):
             own = annulus.channels
-            lit = np.flatnonzero(terms.any(axis=(1, 2, 3)))
+            if not len(lit := np.flatnonzero(terms.any(axis=(1, 2, 3)))):
+                continue
             block = np.zeros((len(lit), len(near), len(lit) * len(near)))
             turns = phases[: terms.shape[1], None, near].astype(np.complex64)
             for fold, matrix in enumerate(annulus.components[:, lit]):

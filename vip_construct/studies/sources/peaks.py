@@ -167,7 +167,8 @@ def fitted(reduction: Reduction, peaks: list[Peak]) -> tuple[list[Peak], Images]
             continue  # other light explains the peak
         if guessed:
             # A fit weighs the finest detail most, which a stand-in lacks. The map has all the core.
-            flux, errors[0] = peak.flux, peak.errors[0] * source.goodness.inflation
+            # How far the two differ shows how wrong the stand-in is.
+            flux, errors[0] = peak.flux, np.hypot(peak.errors[0], (flux - peak.flux) / 2)
         found.append(replace(
             peak, place=source.place, flux=flux, errors=errors, spectrum=source.colour,
             goodness=source.goodness, width=source.width, smear=source.smear,
