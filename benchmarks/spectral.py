@@ -179,9 +179,7 @@ def bright():
     table = vc.extract_spectrum(maps, best["x"], best["y"])
     parts = np.diff([*times, time.perf_counter()])
     print(f"Maps, candidates and spectrum: {parts.round()} s, {parts.sum() / empty:.1f} times the")
-    print(
-        f"empty cube's {empty:.0f} s. The spectrum has {table['flux'].mean() / flux:.3f} of the flux"
-    )
+    print(f"empty cube's {empty:.0f} s. Flux recovered: {table['flux'].mean() / flux:.3f}")
 
 
 if __name__ == "__main__":

@@ -37,7 +37,9 @@ def excess_scatter(quadratic: Quadratic, filters: np.ndarray) -> np.ndarray:
     orders, weights = np.resize(polar.order, count), polar.order_weights[:, None]
     by_order = sparse.csr_array((np.ones(count), (orders, np.arange(count))))
     found = np.abs(by_order @ (filters.conj() * quadratic.slope[:, None])) ** 2
-    expected = weights * (by_order @ (filters.conj() * (quadratic.matrix @ filters)).real)
+    expected = weights * (
+        by_order @ (filters.conj() * (quadratic.matrix @ filters.astype("F"))).real
+    )
     total = expected.sum(axis=0) + 1e-300
     samples = 2 / (np.sum((expected / total) ** 2, axis=0) + 1e-9)
     ratio = np.sum(weights * found, axis=0) / polar.n_azimuths / total

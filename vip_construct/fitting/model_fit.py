@@ -219,11 +219,8 @@ def _fit(scene: Scene, model: ImageModel, first: np.ndarray) -> tuple[Estimate, 
         return model.maximise(quadratic, start, steps)
 
     # The detected sources stand in for the model at first, since a start may be far from the truth.
-    channels, found, bare = scene.channels, scene.sources, replace(scene, background=None)
-    likelihood = scene.learn(found)[0]
-    nodes = scene.polar.to_cells(scene.compact(found) + found.diffuse)
-    known = channels.times_seen(channels.shrunk(nodes, channels.spectrum)).ravel()
-    learnt = likelihood.quadratic().after(model.cells(first) - known)
+    found, bare = scene.sources, replace(scene, background=None)
+    learnt = scene.learn(found)[0].quadratic().after(model.cells(first) - scene.cells_of(found))
     try:
         near = model.maximise(learnt, first, 60).parameters
         (fit,), bare = estimate(bare, [model], [near], 8, 60, None, search)

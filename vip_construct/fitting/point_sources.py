@@ -183,8 +183,8 @@ def measure_points(scene: Scene, seeds: Points) -> tuple[list[Source], Callable[
 def judge_points(scene: Scene, places: np.ndarray) -> list[Goodness]:
     """How well a point explains each of some places, which are not fitted."""
     channels, sources = scene.channels, scene.sources
-    light = channels.shrunk(scene.polar.to_cells(sources.resolved), channels.spectrum)
-    quadratic = scene.learn(sources)[0].quadratic().after(-light.ravel())
+    light = scene.cells_of(scene.nothing._replace(resolved=sources.resolved))
+    quadratic = scene.learn(sources)[0].quadratic().after(-light)
     return [point_residuals(quadratic, p, 0 * channels.spectrum).goodness(False) for p in places]
 
 

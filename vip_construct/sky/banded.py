@@ -85,6 +85,7 @@ class Banded:
 
     def scaled(self, weights: np.ndarray) -> Banded:
         """With each row and each column multiplied by its weight."""
+        weights = weights.astype(self.rows.real.dtype)
         columns = windows(weights, self.first, self.rows.shape[1])
         return replace(self, rows=self.rows * (columns * weights[:, None]))
 

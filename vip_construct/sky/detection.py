@@ -108,17 +108,20 @@ def detect_sources(scene: AnyScene, refit_star: bool = False) -> tuple[AnyScene,
         if not last and np.linalg.norm(image - before) < _CONVERGED * np.linalg.norm(image):
             last = True
             resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse)
-        if not last and remaining >= _MOST_ROUNDS - 2:
-            continue  # until most of the light is out of the noise, any blob passes for a point
+        if not last and remaining != _MOST_ROUNDS - 3:
+            continue  # before then any blob passes for a point, and after it a crowd is overfitted
 
         new, resolved = split_points(likelihood.given(diffuse), resolved, known)
         points, nodes = points.joined(scene.channels.expected(new)), polar.nodes_of(new)
         if last and not len(new.places):
             break
         # The equations' round PSF is good enough only for a faint point.
-        if last and np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR:
-            if excess_light(likelihood.given(nodes + resolved + diffuse), scene.threshold) < little:
-                break
+        faint = last and np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR
+        if (
+            faint
+            and excess_light(likelihood.given(nodes + resolved + diffuse), scene.threshold) < little
+        ):
+            break
     assert learnt is not None
     return replace(scene, background=Sources(points, resolved, diffuse)), learnt
 

@@ -46,7 +46,9 @@ class Quadratic:
 
     def after(self, change: np.ndarray) -> Quadratic:
         """The same, once this has been subtracted too."""
-        return replace(self, slope=self.slope - self.matrix @ change) if np.any(change) else self
+        if not np.any(change):
+            return self
+        return replace(self, slope=self.slope - self.matrix @ change.astype(np.complex64))
 
     def distance_to(self, other: Quadratic, before: Points, after: Points) -> float:
         """In sigmas, between the skies of points that this and the `other` are about."""

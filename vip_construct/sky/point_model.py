@@ -241,7 +241,11 @@ def _distinct(
 
 
 def fit_points(
-    quadratic: Quadratic, guess: Points, freedom: float = 0.0, least: float | None = None
+    quadratic: Quadratic,
+    guess: Points,
+    freedom: float = 0.0,
+    least: float | None = None,
+    steps: int = STEPS,
 ) -> tuple[list[Group], Quadratic]:
     """The likeliest points near a `guess`, from the likelihood about it; and that about them.
 
@@ -256,7 +260,7 @@ def fit_points(
         kept, amounts, sigmas = _distinct(model, quadratic.after(-before), least)
         model = replace(model, seeds=places[kept], colours=[model.colours[i] for i in kept])
         start = np.r_[amounts, model.prior[0][len(amounts) :]]
-        best = maximise(quadratic.after(model.cells(start) - before), model, start, STEPS)
+        best = maximise(quadratic.after(model.cells(start) - before), model, start, steps)
         groups.append(Group(members[kept], model, best.parameters, sigmas))
         quadratic = best.quadratic
     return groups, quadratic

@@ -37,14 +37,6 @@ class Sources(NamedTuple):
     def __bool__(self) -> bool:
         return bool(len(self.points.places) or self.resolved.any() or self.diffuse.any())
 
-    def equals(self, other: Sources) -> bool:
-        """Whether they are the same light, in any order."""
-        ours, theirs = (
-            np.sort(p.fluxes[p.fluxes.any(axis=1)].T * p.places[p.fluxes.any(axis=1)])
-            for p in (self.points, other.points)
-        )
-        return all(map(np.array_equal, (ours, *self[1:]), (theirs, *other[1:])))
-
     def in_band(self, weights: np.ndarray, flux: float = 1.0) -> Sources:
         """In a weighted sum of the channels, in which the expected spectrum has this `flux`."""
         points = Points(self.points.places, self.points.fluxes @ weights[:, None])
@@ -72,7 +64,7 @@ class Scene(abc.ABC):
     @property
     def tolerance(self) -> float:
         """The errors by which a fit may move a source before the speckles must be learnt again."""
-        return 0.15
+        return 0.3
 
     @property
     def nothing(self) -> Sources:
@@ -89,6 +81,12 @@ class Scene(abc.ABC):
         """The mean flux of the points and the resolved light, on the nodes."""
         points = sources.in_band(self.channels.averaging).points
         return np.asarray(self.polar.nodes_of(points) + sources.resolved)
+
+    def cells_of(self, sources: Sources) -> np.ndarray:
+        """Their flat sky, as the likelihood's equations see it."""
+        channels, nodes = self.channels, self.polar.to_cells(sources.resolved + sources.diffuse)
+        light = channels.times_seen(channels.shrunk(nodes, channels.spectrum)).ravel()
+        return np.asarray(light + channels.cells_of(channels.as_seen(sources.points)))
 
     def without(self, places: np.ndarray, reach: float) -> Self:
         """With no background within `reach` px of `places`, but for points of their own."""

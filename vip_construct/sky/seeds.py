@@ -97,10 +97,10 @@ def split_points(
         rest = compact.copy()
         rest[compact != 0] *= ~near(polar.points[compact != 0], seeds, reach)
         guess = Points(seeds, np.zeros((len(seeds), 1)))
-        groups, left = fit_points(about.after(polar.to_cells(rest - compact)), guess, least=0)
+        groups, left = fit_points(about.after(polar.to_cells(rest - compact)), guess, 0, 0, 3)
         points = points_of(groups)
         if len(groups) > 1:  # the first groups were fitted before the rest were subtracted
-            points = points_of(fit_points(left, points, least=0)[0])
+            points = points_of(fit_points(left, points, 0, 0, 1)[0])
         misfit = np.abs(likelihood.gradient(rest + polar.nodes_of(points))) / likelihood.noise
         high = misfit > _MISFIT * small_sample(polar)
         places, sigmas = polar.points[high], misfit[high]

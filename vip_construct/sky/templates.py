@@ -101,15 +101,15 @@ class Templates:
     mixing: np.ndarray  # M
     others: Patterns | None = None
 
-    def _columns(self, channel: int, cells: np.ndarray | slice = slice(None)) -> np.ndarray:
-        ring, order = self.polar.ring[cells], self.polar.order[cells]
-        return np.asarray(self.profiles[channel][ring] * self.phases[order])
-
     def __matmul__(self, amounts: np.ndarray) -> np.ndarray:
         """The flat skies (channels * cells, n) of amounts (parameters, n)."""
         count, own = len(self.profiles), self.mixing.shape[1]
         mixed = (self.mixing @ amounts[:own]).reshape(-1, count, amounts.shape[1])
-        skies = np.concatenate([self._columns(c) @ mixed[:, c] for c in range(count)])
+        phases, pairs = (
+            self.phases[self.polar.order],
+            zip(self.profiles, mixed.swapaxes(0, 1), strict=True),
+        )
+        skies = np.concatenate([(own[self.polar.ring] * phases) @ part for own, part in pairs])
         if self.others is not None:
             self.others.add_to(skies, amounts[own:])
         return skies
@@ -126,15 +126,18 @@ class Templates:
 
     def _banded_information(self, matrix: Banded) -> np.ndarray:
         """T' N T in one band, ring by ring, among the templates that reach each ring."""
-        polar, own, sizes = self.polar, self.profiles[0], np.abs(self.profiles[0])
+        polar, sizes = self.polar, np.abs(self.profiles[0])
+        own, phases = self.profiles[0].astype("f"), self.phases.astype("F")
+        own[sizes < _FAINT**2 * sizes.max(axis=0)] = 0  # denormals are slow
         lit, band = sizes > _FAINT * sizes.max(axis=0), (matrix.first, matrix.rows.shape[1])
         reached, profiles = np.asarray(windows(lit, *band).any(axis=1)), windows(own, *band)
-        left, found = self.phases.T.conj() * polar.order_weights, np.zeros((lit.shape[1],) * 2)
+        left, found = (
+            phases.T.conj() * polar.order_weights.astype("f"),
+            np.zeros((lit.shape[1],) * 2),
+        )
         for ring in np.flatnonzero(lit.any(axis=1)):
             rows, columns, cells = lit[ring], reached[ring], polar.ring_cells[ring]
-            right = (
-                matrix.rows[cells] @ profiles[ring][:, columns] * self.phases[: len(cells), columns]
-            )
+            right = matrix.rows[cells] @ profiles[ring][:, columns] * phases[: len(cells), columns]
             block = (left[rows, : len(cells)] @ right).real
             found[np.ix_(rows, columns)] += own[ring, rows, None] * block
         return found
@@ -149,5 +152,7 @@ class Templates:
         if self.others is None:
             return np.asarray(found)
         products, theirs = self.others.under(matrix)
-        mixed = products @ _parts(self._columns(0, self.others.cells).T).T @ self.mixing
+        ring, order = self.polar.ring[self.others.cells], self.polar.order[self.others.cells]
+        columns = self.profiles[0].T.take(ring, 1) * self.phases.T.take(order, 1)
+        mixed = products @ _parts(columns).T @ self.mixing
         return np.block([[found, mixed.T], [mixed, theirs]])

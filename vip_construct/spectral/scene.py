@@ -20,6 +20,8 @@ from ..sky.scene import Scene, Sources
 from .data import SpectralData
 from .likelihood import SpectralLikelihood
 
+_SMALL = 0.2  # of the detected light: a change by less is subtracted from the matched filter alone
+
 
 @dataclass(frozen=True, eq=False)
 class Spectral(Scene):
@@ -41,8 +43,16 @@ class Spectral(Scene):
         return replace(self, known=(self.sources, replace(likelihood, scores=np.empty(0))))
 
     def learn(self, sources: Sources, refit_star: bool = False) -> tuple[SpectralLikelihood, Self]:
-        if self.known and self.known[0].equals(sources):
-            return self.known[1], self
+        if self.known and (self.channels.coverage is None or sources is self.known[0]):
+            # A small change misleads neither the noise model nor the equations' round PSF.
+            before, known = self.known
+            if not (change := self.cells_of(sources) - (whole := self.cells_of(before))).any():
+                return known, self
+            about = known.quadratic()
+            after = about.after(change)
+            squared = about.inner(change, about.slope - after.slope)
+            if squared < self.threshold**2 or squared < _SMALL**2 * about.fisher(whole):
+                return replace(known, vector=known.left_by(after).astype(np.complex64)), self
         return SpectralLikelihood.learn(self.data, self.data.less(sources)), self
 
 
