@@ -3,6 +3,7 @@
 import shutil
 import sys
 from importlib.metadata import version
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -220,6 +221,13 @@ def test_sphere_is_centred_whatever_cpix_was_and_its_channels_rise(tmp_path):
     assert_true_star(sequence, SPHERE_WAVES, 0.06)
     peaks = sequence.cube.max(axis=(1, 2, 3)) / (sequence.star_spectrum * sequence.psf.max((1, 2)))
     assert peaks == pytest.approx(CONTRAST, rel=0.02)
+
+
+def test_without_a_psf_cpix_is_said_to_be_unknown(tmp_path):
+    Path(write_sphere(tmp_path, shift=-0.5)[1]).unlink()
+    with pytest.warns(vc.ConstructWarning) as said:
+        prepare(tmp_path)
+    assert any("cpix=False" in str(each.message) for each in said)
 
 
 def test_true_north_is_added_where_vlt_sphere_left_it_out(tmp_path):

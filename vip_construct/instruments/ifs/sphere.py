@@ -160,7 +160,14 @@ class Sphere(Cards):
         star, half_off = (None, False) if psf_file is None else _star(psf_file, len(cube))
         x, y = _middle(cube.shape)
         reach = min(half or cube.shape[-1], room_about(cube.shape, x, y))
-        if half_off and self.ending.endswith("_cube") and cube.shape[-1] % 2 == 0:
+        has_cpix = self.ending.endswith("_cube") and cube.shape[-1] % 2 == 0
+        if has_cpix and psf_file is None:  # speckles sway the halo by as much, so it cannot tell
+            warn(
+                f"The star is taken to be on the pixel ({x}, {y}), since only psf_cube.fits shows "
+                "whether vlt-sphere ran with cpix=False. If it did, add that file, or separations "
+                "will be wrong by up to 0.7 px."
+            )
+        if has_cpix and half_off:
             x, y = x - 0.5, y - 0.5
             cube = np.array([[cut_out(frame, x, y, reach) for frame in part] for part in cube])
         elif half:
