@@ -7,6 +7,7 @@ import functools
 
 import numpy as np
 import pytest
+import spectral_cases as spectral
 from cases import CASES
 from limits import apertures, limits, noise_and_response
 from scipy.stats import gmean
@@ -66,6 +67,12 @@ RECORDED = {
 }
 # The 5-sigma flux in the paper's flux map, with the network that is trained for detection.
 SECTOR_TUNED = {"beta Pic": 71.4, "HIP 15039": 143.7}
+# The 5-sigma flux in `detection` for simulated spectral sequences: a flat planet, a methane one.
+SPECTRAL = {
+    "IFS": (441.7, 234.6),
+    "IFS, hardly turning": (893.6, 491.7),
+    "Dual band": (1385, 400.5),
+}
 every_sequence = pytest.mark.parametrize("name", RECORDED)
 
 
@@ -122,3 +129,10 @@ def test_the_tuned_network_beats_no_network(name):
         for model in ("sector-tuned", "none")
     )
     assert tuned < WORSE * SECTOR_TUNED[name] and control > 1.17 * tuned
+
+
+@pytest.mark.parametrize("name", SPECTRAL)
+def test_the_limits_of_spectral_sequences(name):
+    case = spectral.Case(*spectral.CASES[name])
+    for kind, recorded in zip(case.spectra, SPECTRAL[name], strict=True):
+        assert gmean(spectral.own_limits(case, kind)[0]) < WORSE * recorded

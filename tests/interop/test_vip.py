@@ -167,7 +167,8 @@ def test_completeness(empty, method):
     )
     _, _, contrasts = metrics.completeness_map(**shared, n_fc=3, algo_dict=dict(options))
     assert 0.7 * expected < levels[0] < 1.4 * expected
-    # The luckiest planet may stand on a speckle of 2 sigma, and needs that much less flux.
+    # The first contrast is the luckiest planet's. It may stand on a speckle of 2 sigma, and then
+    # needs that much less flux. The threshold is only `speckle` sigma, so no fixed share would do.
     assert (1 - 2 / speckle) * expected < contrasts[0, 0] < contrasts[0, -1] < 1.4 * expected
 
 

@@ -180,6 +180,7 @@ def test_fake_planets_reuse_one_pass_and_measure_the_same(
         expected = algorithm.at(polar_points([16], [70]), cube, setup.angles, 4, False)[0, 0]
         squares_seen.clear()
         quick = injection.at_planets(setup, "ours", planets)[0, 0]
+        # Each pixel blends four sectors, so a planet's track meets a third of this thin ring's.
         assert sum(squares_seen) < 0.4 * one_pass
         assert quick - ring[70] == pytest.approx(expected - ring[70], rel=0.03)
     # A worker that has not made the first pass makes it, and so gets the same number.
