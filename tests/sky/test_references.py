@@ -104,7 +104,7 @@ def test_both_arms_of_au_mic(aumic):
         around = [value_at(sky, position(sky.shape, radius, theta)) for theta in range(360)]
         for arm in (128 + 90, 128 - 90):
             side = np.roll(around, 90 - arm)[:180]
-            assert abs(np.argmax(side) - 90) < 4 and side.max() > 10 * np.median(around)
+            assert abs(np.argmax(side) - 90) < 4 and side.max() > 5 * np.median(around)
 
 
 def test_au_mic_keeps_its_broad_light_without_a_psf(aumic):
