@@ -107,6 +107,14 @@ def test_both_arms_of_au_mic(aumic):
             assert abs(np.argmax(side) - 90) < 4 and side.max() > 5 * np.median(around)
 
 
+def test_the_stars_far_wings_stay_out_of_au_mics_sky(data_folder):
+    data = vc.prepare_jwst(data_folder / "jwst_aumic", verbose=False).sequence
+    given = data.cube, data.angles, data.reference, None, data.fwhm, False
+    sky = vc.construct_adi(*given, extended=True)
+    south, arm = (value_at(sky, position(sky.shape, 100, theta)) for theta in (285, 38))
+    assert south < 0.1 * arm
+
+
 def test_au_mic_keeps_its_broad_light_without_a_psf(aumic):
     """PCA on the references alone hardly subtracts a disk, so its sum is a fair measure."""
     theirs = pca(aumic.cube, aumic.angles, aumic.reference, ncomp=6, imlib="opencv", verbose=False)

@@ -82,7 +82,9 @@ def reconciled(
 
     gap = (image - sky) * measured
     level, scatter = _dark_half(gap / uneven, measured, fwhm)
-    sigmas = measured * blurred(measured * (gap / uneven - level) / scatter, 2 * fwhm)
+    # Far out the pixels are quiet, but the star's wings are no better known than in the middle.
+    doubt = np.maximum(scatter, np.median(scatter[measured]))
+    sigmas = measured * blurred(measured * (gap / uneven - level) / doubt, 2 * fwhm)
     patches = ndimage.label(sigmas > _MISSED[0])[0]
     near = blurred(np.isin(patches, patches[sigmas > _MISSED[1]]), 6 * fwhm)
     # Beside that light the sky also holds false blobs, which make up for what it missed.
