@@ -6,6 +6,8 @@ from scipy import linalg
 
 import vip_construct as vc
 from vip_construct.maps.maps import behind
+from vip_construct.sky.points import Points
+from vip_construct.sky.scene import Sources
 
 from ..helpers import assert_same
 from ..sky.test_fast_paths import dense
@@ -43,6 +45,26 @@ def test_the_matched_filter_and_n_are_generalised_least_squares(learnt, plain):
     skies = np.random.default_rng(0).normal(size=(len(blur), 3, 2)) @ [1, 1j]
     assert_same(learnt.matrix @ skies, weighted @ blur @ skies)
     assert_same(learnt.matrix @ skies[:, 0], weighted @ blur @ skies[:, 0])
+
+
+def test_points_are_subtracted_from_every_ring_that_they_reach(learnt):
+    data, polar = learnt.data, learnt.channels.polar
+    points = Points(np.array([9 + 4j]), np.array([[30.0, 20, 10]]))
+    nothing = np.zeros(polar.shape, np.float32)
+    taken = data.spectra - data.less(Sources(points, nothing, nothing))
+    for index, band in enumerate(data.bands):
+        frames = band.frames_of(Points(points.places, points.fluxes[:, [index]]))
+        assert_same(taken[index], polar.spectra_of(frames, None, band.optics.zoom)[polar.cells])
+
+
+def test_the_information_on_points_is_that_of_the_whole_matrix(learnt, plain):
+    channels, polar, places = learnt.channels, learnt.channels.polar, np.array([9 + 4j, -6 + 7j])
+    skies = np.transpose(
+        [channels.cells_of(Points(p[None], f[None])) for p in places for f in np.eye(3)]
+    )
+    expected = polar.inner(skies, plain[0] @ plain[1] @ skies, np.tile(polar.order, 3))
+    found = learnt.matrix.information(channels.profiles(places), polar.point_phases(places))
+    assert found.reshape(6, 6) == pytest.approx(expected, abs=2e-3 * expected.max())
 
 
 def test_n_on_the_sky_and_its_diagonal_are_those_of_the_whole_matrix(learnt, plain):

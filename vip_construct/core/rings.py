@@ -95,10 +95,7 @@ def ring_quantiles(
 
 def robust_sigma(deviations: np.ndarray, axis: int | None = None) -> Any:
     """The Gaussian sigma of deviations from zero, by their median size. NaNs are left out."""
-    sizes = np.abs(deviations)
-    if not np.isnan(sizes).any():
-        return MAD_TO_SIGMA * np.median(sizes, axis)
-    ordered = np.sort(sizes, axis)  # NaN sorts last
+    ordered = np.sort(np.abs(deviations), axis)  # NaN sorts last, and np.median is slower
     along = 0 if axis is None else axis
     count = np.sum(~np.isnan(ordered), along, keepdims=True)
     low, high = (np.take_along_axis(ordered, i, along) for i in ((count - 1) // 2, count // 2))

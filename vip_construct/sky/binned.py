@@ -138,6 +138,10 @@ class BinnedFrames:
             optics = Optics(polar, observation.psf.image)
         return cls(observation.without_frames(), optics, bins, shares, mean, changes, valid)
 
+    def on(self, polar: Polar) -> BinnedFrames:
+        """The same for another grid."""
+        return replace(self, optics=replace(self.optics, polar=polar))
+
     def halved(self) -> BinnedFrames:
         """The same in half as many bins if there are many, for a first look at half the cost."""
         if len(self.bins) <= MOST_BINS // 2:

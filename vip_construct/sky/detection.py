@@ -7,6 +7,8 @@ changes much:
 1. The points are fitted again, with a further one at each peak of any colour.
 2. What they leave is fitted as resolved light.
 3. The parts of that light which a point explains become points.
+
+Rings that lie far apart share no noise, so the rounds keep to those in which anything stands out.
 """
 
 from __future__ import annotations
@@ -16,12 +18,14 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
+from ..inputs.job import CONTEXT
 from .likelihood import ChannelLikelihood
 from .point_model import fit_points, points_of
 from .points import Points
+from .polar import Polar
 from .scene import Scene, Sources
 from .seeds import colour_peaks, least_neighbour, split_points
-from .sparse import PENALTY, excess_light, in_sigmas, resolved_light
+from .sparse import PENALTY, excess_light, in_sigmas, resolved_light, small_sample
 
 AnyScene = TypeVar("AnyScene", bound=Scene)
 
@@ -35,6 +39,8 @@ _FREE = 2.0
 # How far a real spectrum is then taken to be from its nearest colour. Without this, a methane
 # planet in two bands comes back at 0.85 +/- 0.02 of its flux.
 _DEPARTURE = 0.3
+_STANDS_OUT = 5.0  # sigma: noise stays under it even in a wide field
+_WORTH_NARROWING = 0.6  # of the cells: with more, starting again on fewer rings would save nothing
 
 
 def freedom_of(scene: Scene) -> float:
@@ -78,17 +84,42 @@ def _refitted(scene: Scene, likelihood: ChannelLikelihood, before: Points, seek:
     return _Refit(points, left, bool(steady))
 
 
+def _lit_rings(scene: Scene, likelihood: ChannelLikelihood) -> Polar | None:
+    """The rings that show whatever stands out, with their context; None to keep them all."""
+    polar, sky = scene.polar, likelihood.for_sky()
+    maps = [np.abs(sky.vector) / sky.noise, *likelihood.searched(likelihood.vector)]
+    peaks = np.max([each.max(axis=1) for each in maps], axis=0) / small_sample(polar)[:, 0]
+    lit, context = polar.radii[peaks > max(scene.threshold, _STANDS_OUT)], CONTEXT * polar.fwhm
+    if not len(lit) or scene.star is not None:  # a source misleads the star's fit in every ring
+        return None
+    part = polar.between((lit[0] - context) / scene.channels.zooms.max(), lit[-1] + context)
+    return part if len(part.ring) < _WORTH_NARROWING * len(polar.ring) else None
+
+
 def detect_sources(scene: AnyScene, refit_star: bool = False) -> tuple[AnyScene, ChannelLikelihood]:
-    """The scene with its sources as the background, and the last likelihood that was learnt."""
+    """The scene with its sources as the background, and the last likelihood of all its rings."""
+    first = [scene.first_look().learn(scene.nothing)[0]]  # in a list, so that rounds can free it
+    if (part := _lit_rings(scene, first[0])) is None:
+        return _in_rounds(scene, first.pop(), refit_star)
+    found, whole = _in_rounds(scene.on(part), None, False)[0].sources, scene.nothing.resolved
+    resolved, diffuse = np.array([whole, whole])
+    resolved[scene.polar.rings_of(part)], diffuse[scene.polar.rings_of(part)] = found[1:]
+    return replace(scene, background=Sources(found.points, resolved, diffuse)), first[0]
+
+
+def _in_rounds(
+    scene: AnyScene, learnt: ChannelLikelihood | None, refit_star: bool
+) -> tuple[AnyScene, ChannelLikelihood]:
+    """The module's rounds. What was `learnt` with no sources may be given."""
     optics, polar, averaging = scene.optics, scene.polar, scene.channels.averaging
     points, resolved, diffuse = scene.nothing
-    image, learnt = resolved, None
+    image = resolved
     for remaining in reversed(range(_MOST_ROUNDS)):
         sources, seeking = Sources(points, resolved, diffuse), remaining > _MOST_ROUNDS // 2
         if sources:
             del learnt
             learnt, scene = scene.learn(sources, refit_star)
-        else:
+        elif learnt is None or remaining < _MOST_ROUNDS - 1:
             learnt = scene.first_look().learn(sources)[0]
         points, left, steady = _refitted(scene, learnt, points, seeking)
         if remaining and not steady:

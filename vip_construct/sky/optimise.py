@@ -125,7 +125,7 @@ def maximise(
             information = quadratic.fisher(jacobian) + np.diag(precision)
         while True:
             step = inverse(information, damping) @ slope
-            if not (expected := step @ slope / 2) > CONVERGED:
+            if not step @ slope / 2 > CONVERGED:
                 # A search that has stalled must still be within an error of the peak.
                 return Peak(best, bool(slope @ inverse(information, 1e-6) @ slope < 1), quadratic)
             if (tried := model.cells(best + step)) is not None:
@@ -134,7 +134,9 @@ def maximise(
                 if (gain := gain - precision @ (step * (best - mean + step / 2))) > 0:
                     break
             damping *= 10
-        if not 0.5 < gain / expected < 1.5:
-            information = None  # it is costly, so it is kept while it serves
+        # The information is costly, so it is kept while it foretells how long a step is.
+        length = quadratic.inner(change, quadratic.slope - moved.slope) + precision @ step**2
+        if not 0.7 < length / (step @ information @ step) < 1.4:
+            information = None
         best, cells, quadratic, damping = best + step, tried, moved, max(damping / 10, 1e-9)
     return Peak(best, False, quadratic)

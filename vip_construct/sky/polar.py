@@ -32,16 +32,17 @@ HIGHEST_FREQUENCY = 1.15  # cycles per FWHM: a little past that cut-off
 
 
 class Polar:
-    """A polar grid on an odd square, from `inner_radius` px out."""
+    """A polar grid on an odd square, between two radii in pixels. Those only select its rings."""
 
-    def __init__(self, side: int, fwhm: float, inner_radius: float = 0.0) -> None:
+    def __init__(self, side: int, fwhm: float, inner: float = 0.0, outer: float = np.inf) -> None:
         self.side, self.fwhm = side, fwhm
         self.step = max(min(1.0, fwhm / 2.5), fwhm / _SAMPLES_PER_FWHM)
-        self.radii = np.arange(side // 2, max(inner_radius, self.step / 2), -self.step)[::-1]
-        highest = HIGHEST_FREQUENCY * 2 * np.pi * self.radii / fwhm + 2
-        self.n_orders = int(highest[-1]) + 1
-        needed = max(2 * np.pi * self.radii[-1] / self.step, 2 * self.n_orders)
+        radii = np.arange(side // 2, max(inner, self.step / 2), -self.step)[::-1]
+        highest = HIGHEST_FREQUENCY * 2 * np.pi * radii / fwhm + 2
+        needed = max(2 * np.pi * radii[-1] / self.step, 2 * (int(highest[-1]) + 1))
         self.n_azimuths = 2 * fft.next_fast_len(int(np.ceil(needed / 2)), real=True)
+        self.radii, highest = radii[radii <= outer], highest[radii <= outer]
+        self.n_orders = int(highest[-1]) + 1
         self.shape = (len(self.radii), self.n_azimuths)
         self.kept = np.arange(self.n_orders) <= highest[:, None]  # (rings, orders)
         self.order, self.ring = np.nonzero(self.kept.T)
@@ -58,6 +59,23 @@ class Polar:
             np.float32
         )[:, None]
         self._smoothings: dict[float, Banded] = {}
+
+    def between(self, inner: float, outer: float) -> Polar:
+        """Its rings between two radii, and one more at each end if it has them."""
+        inner, outer = np.clip([inner, outer], self.radii[0], self.radii[-1])
+        lowest = max(inner - self.step, self.radii[0] - self.step / 2)
+        return Polar(self.side, self.fwhm, lowest, outer + self.step)
+
+    def rings_of(self, part: Polar) -> slice:
+        """Where the rings of a grid from `between` are among its own."""
+        first = round((part.radii[0] - self.radii[0]) / self.step)
+        return slice(first, first + len(part.radii))
+
+    def cells_of(self, part: Polar) -> np.ndarray:
+        """The same for the cells."""
+        index = np.zeros(self.kept.shape, int)
+        index[self.cells] = np.arange(len(self.ring))
+        return np.asarray(index[self.rings_of(part)][part.cells])
 
     def smoothed(self, image: np.ndarray, zoom: float = 1.0) -> np.ndarray:
         """`image` blurred just enough that the rings miss none of its pixels."""

@@ -104,6 +104,10 @@ class Scene(abc.ABC):
     def learn(self, sources: Sources, refit_star: bool = False) -> tuple[ChannelLikelihood, Self]:
         """The likelihood of what `sources` leave, and the scene with any star fitted anew."""
 
+    @abc.abstractmethod
+    def on(self, part: Polar) -> Scene:
+        """With no background or star, on a grid from `Polar.between`."""
+
     def first_look(self) -> Self:
         """The scene at less cost, to see whether anything stands out."""
         return self

@@ -19,6 +19,7 @@ from .channels import Channels
 from .image import rdi_image
 from .likelihood import ChannelLikelihood
 from .points import Points
+from .polar import Polar
 from .scene import Scene, Sources
 from .star import Star
 from .whitening import adi_equations, rdi_equations
@@ -38,6 +39,9 @@ class SingleBand(Scene):
         """With no sources sought."""
         channels = Channels.single(data.polar, None if data.valid is None else data.coverage[None])
         return cls(data.observation, data.optics, channels, star, None, data)
+
+    def on(self, part: Polar) -> SingleBand:
+        return SingleBand.of(self.data.on(part), None)
 
     def first_look(self) -> Self:
         return replace(self, data=self.data.halved())

@@ -26,6 +26,7 @@ from ..inputs.point_source import PSF
 from ..sky.binned import BinnedFrames, Optics
 from ..sky.channels import Channels
 from ..sky.points import Points
+from ..sky.polar import Polar
 from ..sky.scene import Sources
 
 
@@ -100,6 +101,17 @@ class SpectralData:
         stars = np.reshape(references, (-1, len(polar.ring), 1)).astype(np.complex64)
         return cls(replace(mean, signal=known), bands, channels, spectra, stars, aligned)
 
+    def on(self, part: Polar) -> SpectralData:
+        """The same on a grid from `Polar.between`."""
+        cells = self.channels.polar.cells_of(part)
+        return replace(
+            self,
+            bands=[band.on(part) for band in self.bands],
+            channels=replace(self.channels, polar=part),
+            spectra=self.spectra.take(cells, 1),
+            references=self.references.take(cells, 1),
+        )
+
     @property
     def phases(self) -> np.ndarray:
         """See `BinnedFrames.phases`."""
@@ -152,7 +164,11 @@ class SpectralData:
         left = self.spectra.copy()
         places, fluxes = sources.points.joined(channels.expected(polar.as_points(sources.resolved)))
         for index, band in enumerate(self.bands if len(places) else ()):
-            left[index] -= _cells(band, band.frames_of(Points(places, fluxes[:, [index]])))
+            reach = len(band.optics.psf) / 2**0.5  # of a stamp's corners
+            lit = np.array([np.abs(places).min() - reach, np.abs(places).max() + reach])
+            part = polar.between(*lit / band.optics.zoom)
+            frames = band.frames_of(Points(places, fluxes[:, [index]]))
+            left[index, polar.cells_of(part)] -= _cells(band.on(part), frames)
         if sources.diffuse.any():
             skies = channels.shrunk(polar.to_cells(sources.diffuse), channels.spectrum)
             for own, band, sky in zip(left, self.bands, skies, strict=True):

@@ -68,6 +68,10 @@ class SpectralLikelihood(ChannelLikelihood):
         return np.tensordot(channels.spectra.astype(np.float32), on_nodes, 1)
 
     @cached_property
+    def _own_filters(self) -> np.ndarray:
+        return self._filters(self.vector)
+
+    @cached_property
     def _scatters(self) -> np.ndarray:
         """That of `_filters`; infinite where nothing was measured.
 
@@ -78,9 +82,7 @@ class SpectralLikelihood(ChannelLikelihood):
         shares = spectra**2 / np.sum(spectra**2, axis=1, keepdims=True)
         rings = np.tensordot(shares.astype(np.float32), channels.shrinking, 1).swapaxes(1, 2)
         scatters = rings @ self.starlight
-        for spectrum, values, out in zip(
-            spectra, self._filters(self.vector), scatters, strict=True
-        ):
+        for spectrum, values, out in zip(spectra, self._own_filters, scatters, strict=True):
             coverage = channels.covered(spectrum)
             free, root = coverage > LEAST_TRACK, np.sqrt(coverage.clip(LEAST_TRACK))
             if free.sum() > 1:
@@ -93,7 +95,8 @@ class SpectralLikelihood(ChannelLikelihood):
         return np.asarray(scatters)
 
     def searched(self, vector: np.ndarray) -> np.ndarray:
-        return np.asarray(self._filters(vector) / self._scatters)
+        filters = self._own_filters if vector is self.vector else self._filters(vector)
+        return np.asarray(filters / self._scatters)
 
     def heights(self, points: Points) -> np.ndarray:
         """What `searched` would find at each of these points, shape (points, colours)."""

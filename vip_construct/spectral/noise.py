@@ -314,19 +314,24 @@ class SpectralNoise:
             own = annulus.channels
             if not len(lit := np.flatnonzero(terms.any(axis=(1, 2, 3)))):
                 continue
-            block = np.zeros((len(lit), len(near), len(lit) * len(near)))
-            turns = phases[: terms.shape[1], None, near].astype(np.complex64)
-            for fold, matrix in enumerate(annulus.components[:, lit]):
-                weights = annulus.weights[:, fold::_FOLDS].reshape(len(own), -1)
-                parts = (terms[lit, fold::_FOLDS] * turns[fold::_FOLDS]).reshape(
-                    len(lit), -1, len(near)
-                )
-                parts = np.concatenate([parts.real, parts.imag], axis=1)
-                precision = np.tile((matrix[:, None] * matrix) @ weights, 2)
-                pulls = precision.swapaxes(1, 2)[..., None] * parts.swapaxes(0, 1)
-                block += parts.swapaxes(1, 2) @ pulls.reshape(*parts.shape[:2], -1)
-            pairs = block.reshape((len(lit), len(near)) * 2).transpose(1, 0, 3, 2)
-            found[np.ix_(near, own[lit], near, own[lit])] += 2 * pairs
+            # The long axis of the terms comes last, fold by fold, and holds real parts then others.
+            orders = np.argsort(np.arange(terms.shape[1]) % _FOLDS, kind="stable")
+            parts = terms[lit][:, orders] * phases[orders[:, None, None], near].astype("F")
+            parts = _real(parts.reshape(len(lit), -1, len(near)).swapaxes(1, 2)).copy()
+            precision = np.concatenate(
+                [
+                    (matrix[:, None] * matrix) @ annulus.weights[:, f::_FOLDS].reshape(len(own), -1)
+                    for f, matrix in enumerate(annulus.components[:, lit])
+                ],
+                axis=-1,
+            )
+            block = np.zeros((len(lit), len(near)) * 2)
+            for c, first in enumerate(parts):  # with itself and the later channels
+                halves = parts[c:].reshape(-1, len(near), 2, precision.shape[-1])
+                pulls = (halves * precision[c, c:, None, None]).reshape(-1, first.shape[1])
+                block[c:, :, c] = (pulls @ first.T).reshape(-1, len(near), len(near))
+                block[c, :, c:] = block[c:, :, c].transpose(2, 0, 1)
+            found[np.ix_(near, own[lit], near, own[lit])] += 2 * block.transpose(1, 0, 3, 2)
         return found[:, :count, :, :count]
 
 
@@ -354,10 +359,13 @@ def learn_noise(
         is_mean = mixtures is terms[0] and not independent
         if not (data.aligned or len(data.references) if is_mean else data.observation.turns):
             continue
-        values = np.array([_real(channel @ mixtures) for channel in spectra])
+        values = np.empty((*spectra.shape[:2], 2 * mixtures.shape[1]), np.float32)
+        for own, channel in zip(values, spectra, strict=True):
+            own[:] = _real(channel @ mixtures)
         if is_mean:
             values = np.concatenate([values, _real(data.references)])
-        weighted, phases = np.zeros_like(values), data.phases @ mixtures
+        weighted: np.ndarray = np.zeros(values.shape, np.float32)
+        phases = data.phases @ mixtures
         for annulus in _annuli(data, values):
             annuli.append(_learn(annulus, values, phases, is_mean or independent, weighted))
         del values

@@ -15,7 +15,7 @@ from ..methods.protocol import Advance, ignore
 from ..sky.binned import Optics
 from ..sky.channels import Channels
 from ..sky.colours import searched_colours
-from ..sky.polar import polar_for
+from ..sky.polar import Polar, polar_for
 from ..sky.scene import Scene, Sources
 from .data import SpectralData
 from .likelihood import SpectralLikelihood
@@ -41,6 +41,10 @@ class Spectral(Scene):
     def remembering(self, likelihood: SpectralLikelihood) -> Spectral:
         """With the likelihood of what its background leaves, less the bulky part of that."""
         return replace(self, known=(self.sources, replace(likelihood, scores=np.empty(0))))
+
+    def on(self, part: Polar) -> Spectral:
+        data, optics = self.data.on(part), replace(self.optics, polar=part)
+        return Spectral(self.observation, optics, data.channels, None, None, data)
 
     def learn(self, sources: Sources, refit_star: bool = False) -> tuple[SpectralLikelihood, Self]:
         if self.known and (self.channels.coverage is None or sources is self.known[0]):

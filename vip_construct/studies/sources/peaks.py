@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage, special
@@ -88,7 +89,17 @@ def peak_at(
     return Peak(place, flux, errors, snr, snr, special.ndtr(-sigma), expected, name)
 
 
-def _peaks(reduction: Reduction, own: Statistics, threshold: float) -> Iterator[Peak]:
+class _Sighting(NamedTuple):
+    """A peak in the maps of one colour, before the cost of judging it. See `Peak`."""
+
+    rank: float
+    place: complex
+    spectrum: str
+    prior: float
+    maps: Statistics
+
+
+def _sightings(reduction: Reduction, own: Statistics, threshold: float) -> Iterator[_Sighting]:
     """The peaks for each colour that is searched for, as the maps show them."""
     job, fwhm = reduction.job, own.map.fwhm
     middle, reach = job.half * (1 + 1j), max(1, round(0.8 * fwhm))
@@ -112,8 +123,8 @@ def _peaks(reduction: Reduction, own: Statistics, threshold: float) -> Iterator[
         for place in places:
             snr = _at(snrs, place + middle)
             rank = np.sqrt(max(snr * abs(snr) - handicap, 0))
-            if rank >= threshold and (peak := peak_at(reduction, maps, place, name, prior)):
-                yield replace(peak, rank=rank, flux=peak.flux * (maps is own))
+            if rank >= threshold:
+                yield _Sighting(rank, place, name, prior, maps)
 
 
 def _at(image: np.ndarray, pixel: complex, order: int = 3) -> float:
@@ -124,12 +135,15 @@ def _at(image: np.ndarray, pixel: complex, order: int = 3) -> float:
     return float(ndimage.map_coordinates(patch, [[y - top], [x - left]], None, order, "nearest")[0])
 
 
-def _distinct(peaks: Iterable[Peak], fwhm: float) -> list[Peak]:
+def _peaks(reduction: Reduction, own: Statistics, threshold: float) -> list[Peak]:
     """The best first, without those that are a better one seen in another spectrum."""
     kept: list[Peak] = []
-    for peak in sorted(peaks, key=lambda peak: -peak.rank):
-        if all(k.spectrum == peak.spectrum or abs(k.place - peak.place) > fwhm for k in kept):
-            kept.append(peak)
+    for rank, place, name, prior, maps in sorted(
+        _sightings(reduction, own, threshold), key=lambda seen: -seen.rank
+    ):
+        distinct = all(k.spectrum == name or abs(k.place - place) > own.map.fwhm for k in kept)
+        if distinct and (peak := peak_at(reduction, maps, place, name, prior)):
+            kept.append(replace(peak, rank=rank, flux=peak.flux * (maps is own)))
     return kept
 
 
@@ -187,7 +201,7 @@ def judged(reduction: Reduction, peaks: list[Peak]) -> list[Peak]:
 
 def search(reduction: Reduction, own: Statistics, threshold: float) -> tuple[list[Peak], Images]:
     """The peaks from this S/N up, best first."""
-    peaks = _distinct(_peaks(reduction, own, min(threshold, _FITTED)), own.map.fwhm)
+    peaks = _peaks(reduction, own, min(threshold, _FITTED))
     chosen = _worth_fitting(reduction, peaks)
     found, images = fitted(reduction, chosen)
     found += judged(reduction, [p for p in peaks if p not in chosen and p.rank >= threshold])
