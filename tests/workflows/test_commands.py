@@ -128,7 +128,7 @@ def _check_in_chromium(folder, page):
     ).stdout
     assert [
         int(width) > 300 for width in re.search(r'data-widths="([\d,]*)"', dom)[1].split(",")
-    ] == [True] * 4
+    ] == [True] * 5
     assert "<h1>&lt;script&gt;" in dom and "<title>hacked" not in dom and 'id="candidates"' in dom
 
 

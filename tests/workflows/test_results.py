@@ -67,7 +67,7 @@ def test_two_rolls_and_references_give_numbers_for_a_paper(empty, run, tmp_path)
     image, error = (fits.getdata(out / f"{name}.fits") for name in ("image", "image_error"))
     assert aperture(image, position((51, 51), 15, 200), 4) == pytest.approx(0.5 * flux, rel=0.2)
     assert error.shape == (51, 51) and fits.getval(out / "image.fits", "PLATESCL") == 0.05
-    for name in ("maps", "image", "candidates", "contrast", "weights"):
+    for name in ("maps", "image", "candidates", "fits", "contrast", "weights"):
         assert (out / f"{name}.pdf").read_bytes().startswith(b"%PDF")
 
 

@@ -113,7 +113,7 @@ def _wandering(quick: QuickLook, fwhm: float) -> np.ndarray:
         place = _star_offset(frame, fwhm, single=True)
         if place is None or abs(place + step - usual - shifts[index]) > fwhm:
             return 0.0
-        return min(stray, float(abs(place + step - usual)) / fwhm)
+        return stray if step else min(stray, float(abs(place - usual)) / fwhm)
 
     found = [confirmed(index) for index in spread_over(suspects)]
     strays[suspects] = np.resize(found, len(suspects))

@@ -25,7 +25,7 @@ from .points import Points
 from .polar import Polar
 from .scene import Scene, Sources
 from .seeds import colour_peaks, least_neighbour, split_points
-from .sparse import PENALTY, excess_light, in_sigmas, resolved_light, small_sample
+from .sparse import PENALTY, highest_peak, in_sigmas, resolved_light, small_sample
 
 AnyScene = TypeVar("AnyScene", bound=Scene)
 
@@ -126,13 +126,12 @@ def _in_rounds(
             continue
 
         rest = learnt.for_sky(left)
-        excess, little = excess_light(rest, scene.threshold), _SETTLED - scene.threshold
-        if not excess and not resolved.any():
+        if (highest := highest_peak(rest)) < scene.threshold and not resolved.any():
             break
         likelihood = rest.given(-(resolved + diffuse))
         known = Points(points.places, points.fluxes @ averaging[:, None])
         nodes = polar.nodes_of(known)
-        last = not seeking or excess < little
+        last = not seeking or highest < _SETTLED
         early = not last and not len(points.places)
         resolved, diffuse = resolved_light(optics, likelihood, nodes, resolved, diffuse, early)
         before, image = image, in_sigmas(optics, likelihood, nodes + resolved) * polar.area**0.5
@@ -148,10 +147,7 @@ def _in_rounds(
             break
         # The equations' round PSF is good enough only for a faint point.
         faint = last and np.abs(in_sigmas(optics, likelihood, nodes)).max() < _LINEAR
-        if (
-            faint
-            and excess_light(likelihood.given(nodes + resolved + diffuse), scene.threshold) < little
-        ):
+        if faint and highest_peak(likelihood.given(nodes + resolved + diffuse)) < _SETTLED:
             break
     assert learnt is not None
     return replace(scene, background=Sources(points, resolved, diffuse)), learnt

@@ -10,17 +10,18 @@ the nodes about its seed if, within 1.5 FWHM, the matched filter of what it leav
 from __future__ import annotations
 
 import numpy as np
+from scipy import ndimage
 
 from .likelihood import Likelihood
 from .point_model import fit_points, points_of
 from .points import Points, near
 from .scene import Scene
-from .sparse import local_peaks, small_sample
+from .sparse import small_sample
 
 _SEED_WIDTH = 0.6  # FWHM over which the nodes of one source are gathered
 # Sigma over which a point takes over from its nodes. A fainter source has so few that they fit no
 # noise, and a sudden change would trap VIP's simplex.
-_TAKEOVER = (5.5, 8.5)
+_TAKEOVER = (6.5, 9.0)
 _WINGS = 0.03  # of a known point's wings: anything fainter in them may be an error of its PSF
 REACH = 2.0  # FWHM: the light that a point stands for
 # Noise passes the first one time in fifty, and the equations' round PSF may be wrong by the second.
@@ -38,6 +39,10 @@ def least_neighbour(
     return np.max(_ROUNDNESS / 2 * heights / np.maximum(gaps, 1) ** 3, axis=-1, initial=0)
 
 
+def _peaks(values: np.ndarray) -> np.ndarray:
+    return np.asarray(values == ndimage.maximum_filter(values, 3, mode=("nearest", "wrap")))
+
+
 def colour_peaks(
     scene: Scene, sigmas: np.ndarray, known: Points, heights: np.ndarray
 ) -> list[complex]:
@@ -51,7 +56,7 @@ def colour_peaks(
         return []
     polar, best = scene.polar, sigmas.max(axis=0)
     excess = best - scene.threshold * small_sample(polar)
-    high = (excess > 0) & local_peaks(best)
+    high = (excess > 0) & _peaks(best)
     order = np.argsort(-best[high])
     places, best, excess = polar.points[high][order], best[high][order], excess[high][order]
     free = excess > least_neighbour(places, known.places, heights, polar.fwhm)
@@ -76,7 +81,7 @@ def _sparse_peaks(likelihood: Likelihood, compact: np.ndarray, known: Points) ->
     flux *= np.pi / np.log(16) * _SEED_WIDTH**2
     # The penalty leaves a part of each source in the residuals, and most near the star.
     height = flux * likelihood.curvature + np.abs(likelihood.vector)
-    peaks = local_peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
+    peaks = _peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
     peaks &= height > _TAKEOVER[0] * likelihood.noise
     places, flux = polar.points[peaks], flux[peaks]
     gaps = np.abs(places[:, None] - known.places) / polar.fwhm

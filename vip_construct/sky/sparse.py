@@ -11,7 +11,6 @@ source's flux and wings are whole. Broad light about it has a Gaussian prior ins
 from __future__ import annotations
 
 import numpy as np
-from scipy import ndimage
 
 from .binned import Optics
 from .likelihood import Likelihood
@@ -39,17 +38,10 @@ def small_sample(polar: Polar) -> np.ndarray:
     return np.asarray(1 + (polar.fwhm / polar.radii[:, None]) ** 2, np.float32)
 
 
-def local_peaks(values: np.ndarray) -> np.ndarray:
-    """Which nodes are as high as all their neighbours."""
-    return np.asarray(values == ndimage.maximum_filter(values, 3, mode=("nearest", "wrap")))
-
-
-def excess_light(likelihood: Likelihood, threshold: float) -> float:
-    """By how many sigma the peaks of either sign pass a threshold, added in quadrature."""
+def highest_peak(likelihood: Likelihood) -> float:
+    """Of either sign, in sigma."""
     sigmas = np.abs(likelihood.vector) / likelihood.noise / small_sample(likelihood.polar)
-    if sigmas.max() < threshold:
-        return 0.0
-    return float(np.linalg.norm((sigmas[local_peaks(sigmas)] - threshold).clip(0)))
+    return float(sigmas.max())
 
 
 def _diffuse(likelihood: Likelihood, compact: np.ndarray, diffuse: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def _figures(result: Reduction, rows: list[dict[str, float]], extended: bool) ->
         )
     if result.spectra:
         figures["spectra"] = plot_spectra(result.spectra[:_MOST_SPECTRA], sequence.flux_unit)
-    if result.fit_images is not None:
+    if result.fit_images is not None and rows:
         shown = rows[: np.clip(len(circled), 3, _MOST_SPECTRA)]
         titles = [f"{n}: χ² {row['chi2_reduced']:.1f}" for n, row in enumerate(shown, 1)]
         places = [(row["x"], row["y"]) for row in shown]
