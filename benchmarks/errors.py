@@ -1,12 +1,14 @@
-"""How true the errors of candidates and of fitted rings are, on the real sequences.
+"""How true the errors of candidates, of fitted rings and of limits are, on the real sequences.
 
-python benchmarks/errors.py [candidates] [rings]
+python benchmarks/errors.py [candidates] [rings] [limits]
 
 Each cell is the mean, then the RMS, of the miss over the stated error.
 """
 
 import sys
+import tempfile
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 from cases import CASES
@@ -100,6 +102,39 @@ def rings(trials=8):
         report(name, misses, fits)
 
 
+def reported_curve(case):
+    """The contrast curve of the command ``reduce``."""
+    with tempfile.TemporaryDirectory() as folder:
+        files = {
+            name: Path(folder, f"{name}.npy") for name in ("cube", "angles", "psf", "reference")
+        }
+        for name, path in files.items():
+            if getattr(case, name) is not None:
+                np.save(path, getattr(case, name))
+        return vc.reduce_files(
+            files["cube"], files["angles"], Path(folder, "out"), psf=files["psf"], fwhm=case.fwhm,
+            cube_ref=None if case.reference is None else files["reference"], pca=False,
+            vetting=False, verbose=False,
+        ).contrast  # fmt: skip
+
+
+def limits(azimuths=8):
+    """The share of planets at `flux_95` that reach the curve's threshold, and are significant."""
+    print(" | Sequence | Planets | Over the threshold | Significant |")
+    for name in REAL:
+        case, found = sequences(name)[0], []
+        curve, shape = reported_curve(case), case.cube.shape
+        for radius in case.fwhm * np.array(case.radii):
+            row = curve[np.abs(curve["separation_px"].value - radius).argmin()]
+            radius, flux = row["separation_px"].value, float(row["flux_95"])
+            for theta in np.arange(azimuths) * 360 / azimuths + 10:
+                light = source_cube(shape, case.angles, case.psf, [(radius, theta, flux)])
+                maps, (x, y) = reduced(case, light), to_xy(shape, radius, theta)
+                source = vc.measure_source(maps, x, y)[0]
+                found.append([source["snr"] >= row["threshold"], source["significant"]])
+        print("", name, len(found), *np.mean(found, axis=0).round(2), "", sep=" | ", flush=True)
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("candidates", "rings"):
+    for part in sys.argv[1:] or ("candidates", "rings", "limits"):
         globals()[part]()

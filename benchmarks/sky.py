@@ -190,7 +190,7 @@ def figures():
     figure, (adi, others) = _panels(2, 3)
     _compare_adi(adi)
     _compare_sdi(others)
-    _show(others[2], sky, "JWST: AU Mic's disk", None, norm)
+    _show(others[2], sky, "JWST: AU Mic's edge-on disk", None, AsinhNorm(4, 0, 18))
     figure.savefig(DOCS / "overview.png", dpi=80)
 
 
