@@ -72,9 +72,11 @@ def test_a_bright_companion_with_bright_rings_is_one_point(pharo, radius, sigmas
     assert best["flux_error"] < 0.02 * flux
 
 
-@pytest.mark.parametrize("margin", [2, 3, 6])
-def test_a_bright_source_beside_the_detectors_edge_makes_no_false_light(nircam, margin):
-    fake, flux = with_companion(nircam, 40, 1000)
+@pytest.mark.parametrize(
+    ("margin", "sigmas"), [(0, 1000), (2, 1000), (3, 1000), (4, 1000), (6, 1000), (4, 10000)]
+)
+def test_a_bright_source_beside_the_detectors_edge_makes_no_false_light(nircam, margin, sigmas):
+    fake, flux = with_companion(nircam, 40, sigmas)
     measured = np.where(np.arange(121) <= 100 + margin, 1, np.nan)
     with pytest.warns(vc.ConstructWarning, match="carry no weight"):
         maps = maps_of(
