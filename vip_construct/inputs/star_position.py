@@ -111,9 +111,10 @@ def _wandering(quick: QuickLook, fwhm: float) -> np.ndarray:
         step = np.round(shifts[index]) * (stray > 1)
         frame = ndimage.shift(frame, (-step.imag, -step.real), order=0, cval=np.nan)
         place = _star_offset(frame, fwhm, single=True)
-        if place is None or abs(place + step - usual - shifts[index]) > fwhm:
+        if place is None:
             return 0.0
-        return stray if step else min(stray, float(abs(place - usual)) / fwhm)
+        own = place + step - usual
+        return float(abs(own) / fwhm * (abs(own - shifts[index]) < fwhm * min(1, stray)))
 
     found = [confirmed(index) for index in spread_over(suspects)]
     strays[suspects] = np.resize(found, len(suspects))
