@@ -42,6 +42,14 @@ def test_a_track_over_missing_pixels(near, gap, flux):
     assert share(near, spoil, (24, 26, flux)) == pytest.approx((1, 1), abs=0.17)
 
 
+@pytest.mark.parametrize("planet", [(24, 26, 5000), (20, 16, 2000)])
+def test_a_bright_source_that_few_frames_hold(near, planet):
+    def spoil(cube):
+        return np.where(np.arange(cube.shape[1])[:, None] < 33, np.nan, cube)
+
+    assert share(near, spoil, planet) == pytest.approx((1, 1), abs=0.02)
+
+
 def test_a_track_that_leaves_the_frame(near):
     assert share(near, np.copy, (36, 40, 400), radius_out=46)[0] == pytest.approx(1, abs=0.1)
 

@@ -8,7 +8,8 @@ changes much:
 2. What they leave is fitted as resolved light.
 3. The parts of that light which a point explains become points.
 
-Rings that lie far apart share no noise, so the rounds keep to those in which anything stands out.
+In one band, bright sources beside a gap start as points. Rings that lie far apart share no noise,
+so the rounds keep to those in which anything stands out.
 """
 
 from __future__ import annotations
@@ -52,6 +53,18 @@ class _Refit(NamedTuple):
     points: Points
     left: np.ndarray  # the matched filter of what they leave
     steady: bool  # whether they are much as they were
+
+
+def _by_gaps(scene: Scene, likelihood: ChannelLikelihood) -> Points:
+    """A first guess at the bright sources beside the gaps of one band.
+
+    A point's fit knows how much of it was measured. Nodes would gather its light too slowly, and
+    would grow in the gap to fit its cut wings.
+    """
+    if len(scene.channels) > 1 or scene.channels.coverage is None:
+        return scene.nothing.points
+    places = scene.polar.points[likelihood.peaks_by_gaps() > _SETTLED]
+    return Points(places, np.zeros((len(places), 1)))
 
 
 def _refitted(scene: Scene, likelihood: ChannelLikelihood, before: Points, seek: bool) -> _Refit:
@@ -121,6 +134,8 @@ def _in_rounds(
             learnt, scene = scene.learn(sources, refit_star)
         elif learnt is None or remaining < _MOST_ROUNDS - 1:
             learnt = scene.first_look().learn(sources)[0]
+        if remaining == _MOST_ROUNDS - 1 and not refit_star:  # the star needs only a rough sky
+            points = _by_gaps(scene, learnt)
         points, left, steady = _refitted(scene, learnt, points, seeking)
         if remaining and not steady:
             continue

@@ -27,14 +27,11 @@ from .optimise import Quadratic
 from .polar import Polar
 
 _EDGE = 2.0  # FWHM from a gap, over which a source and its whitened rings reach into it
-# Of the light that an edge cuts off. With less, nodes in the gap fit the cut, where later rounds
-# cannot see them. With more, a source on the edge gathers its light too slowly.
-_EDGE_ERROR = 0.1
 _STIFFNESS = 0.025  # ADMM's rho, per FWHM squared, over the curvature; found by trial
 
 
-def _highest_nearby(polar: Polar, values: np.ndarray) -> np.ndarray:
-    size = 2 * int(_EDGE * polar.fwhm / polar.step) + 1
+def _highest_nearby(polar: Polar, values: np.ndarray, reach: float = _EDGE) -> np.ndarray:
+    size = 2 * int(reach * polar.fwhm / polar.step) + 1
     return cv2.dilate(values, np.ones((size, size), np.uint8))
 
 
@@ -50,8 +47,6 @@ class Likelihood:
         The nodes that were measured.
     curvature, scatter : ndarray, shape (rings, 1)
         The diagonal of N, and the measured scatter of b over that which N predicts.
-    cut : ndarray, shape (rings, azimuths), or None
-        The share of a source at each node that the edge of a gap cuts off. N knows nothing of it.
     """
 
     polar: Polar
@@ -61,7 +56,6 @@ class Likelihood:
     curvature: np.ndarray
     scatter: np.ndarray
     noise: np.ndarray
-    cut: np.ndarray | None = None
 
     @property
     def matrix(self) -> Banded:
@@ -80,13 +74,6 @@ class Likelihood:
     def given(self, sky: np.ndarray) -> Likelihood:
         """The likelihood of what lies on top of a sky."""
         return replace(self, vector=self.gradient(sky))
-
-    def edge_error(self, sky: np.ndarray) -> np.ndarray | float:
-        """How far off the `gradient` may be, where a gap cuts through the light that is left."""
-        if self.cut is None:
-            return 0.0
-        left = _highest_nearby(self.polar, np.abs(self.gradient(sky)))
-        return np.asarray(np.float32(_EDGE_ERROR) * self.cut * left)
 
     @cached_property
     def splitting(self) -> tuple[np.ndarray, np.ndarray]:
@@ -137,20 +124,29 @@ class ChannelLikelihood:
         polar, coverage = self.channels.polar, self.channels.covered(self.channels.spectrum)
         return coverage, 1 / _highest_nearby(polar, coverage.clip(LEAST_TRACK))
 
+    def peaks_by_gaps(self) -> np.ndarray:
+        """The S/N at each node that is a peak and has a gap nearby, and 0 at the others.
+
+        The cut wings of a source that lies further in are no peak.
+        """
+        sky = self.for_sky()
+        polar, sigmas = sky.polar, (sky.vector / sky.noise).astype(np.float32)
+        peaks = sigmas == _highest_nearby(polar, sigmas, 3 * _EDGE)
+        missing = _highest_nearby(polar, 1 - self._coverage[0], 2 * _EDGE)
+        return np.asarray(sigmas * peaks * (missing > LEAST_TRACK))
+
     def _on_nodes(self, vector: np.ndarray) -> np.ndarray:
         (coverage, gain), channels = self._coverage, self.channels
         cells = channels.spectrum.astype(np.float32) @ channels.on_sky(vector.astype(np.complex64))
         return np.asarray(channels.polar.from_cells(cells) * gain * (coverage > LEAST_TRACK))
 
     @cached_property
-    def _measured(self) -> tuple[Any, ...]:
+    def _measured(self) -> tuple[np.ndarray, ...]:
         (coverage, gain), vector = self._coverage, self._on_nodes(self.vector)
-        polar, free, cut = self.channels.polar, coverage > LEAST_TRACK, None
-        if self.channels.coverage is not None:
-            cut = polar.convolve(polar.smoothing(1.0), 1 - coverage * gain).clip(0)
+        free = coverage > LEAST_TRACK
         expected = np.sqrt(self.curvature * coverage.clip(LEAST_TRACK)) * gain * self.azimuthal
-        scatter = polar.scatter(np.where(free, vector / expected, np.nan)).clip(1e-6)
-        return vector, free, self.curvature, scatter, scatter * expected, cut
+        scatter = self.channels.polar.scatter(np.where(free, vector / expected, np.nan)).clip(1e-6)
+        return vector, free, self.curvature, scatter, scatter * expected
 
     def for_sky(self, vector: np.ndarray | None = None) -> Likelihood:
         """That of a sky of the expected spectrum, from this or another matched filter."""

@@ -5,8 +5,7 @@ Compact light is the sparse sky x (rings, azimuths) that minimises
     x' N x / 2 - b' x + sum(penalty * |x|),
 
 where the penalty is a few times the noise of b. It is relaxed where a source stands, so that the
-source's flux and wings are whole, and raised where a gap's edge makes b untrue. Broad light about a
-source has a Gaussian prior instead.
+source's flux and wings are whole. Broad light about it has a Gaussian prior instead.
 """
 
 from __future__ import annotations
@@ -78,9 +77,8 @@ def resolved_light(
     """
     (scale, power), iterations = (_EARLY, _ITERATIONS) if early else (_FINAL, 2 * _ITERATIONS)
     full = np.float32(PENALTY) * small_sample(optics.polar) * likelihood.noise
-    least = likelihood.edge_error(resolved + diffuse)
     for _ in range(1 if resolved.any() else 2):
         share = (1 + (in_sigmas(optics, likelihood, resolved) / scale) ** 2) ** -power
-        penalty = np.maximum(full * share, least)
+        penalty = full * share
         resolved = solve_sparse(likelihood, penalty, resolved, diffuse, iterations)
     return resolved, _diffuse(likelihood.given(resolved), points + resolved, diffuse)
