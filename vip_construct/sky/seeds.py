@@ -20,8 +20,9 @@ from .sparse import small_sample
 
 _SEED_WIDTH = 0.6  # FWHM over which the nodes of one source are gathered
 # Sigma over which a point takes over from its nodes. A fainter source has so few that they fit no
-# noise. Over a narrower range the frame would dim as a source brightens, and trap VIP's simplex.
-_TAKEOVER = (6.5, 12.0)
+# noise. A sudden change would trap VIP's simplex, and a slower one leaves a planet near the star to
+# raise its own noise.
+_TAKEOVER = (6.0, 9.0)
 _WINGS = 0.03  # of a known point's wings: anything fainter in them may be an error of its PSF
 REACH = 2.0  # FWHM: the light that a point stands for
 # Noise passes the first one time in fifty, and the equations' round PSF may be wrong by the second.
