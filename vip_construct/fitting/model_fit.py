@@ -57,10 +57,6 @@ class ModelFit:
     covariance: np.ndarray = field(repr=False)
     residual: np.ndarray = field(repr=False)
     converged: bool
-    chi2_reduced: float
-    names: tuple[Any, ...]
-    at_bound: tuple[Any, ...]
-    evaluations: int
     _model: ImageModel = field(repr=False)
     _cells: np.ndarray = field(repr=False)
     _quadratic: Quadratic = field(repr=False)
@@ -68,6 +64,10 @@ class ModelFit:
     # takes off the information on their amounts.
     _filters: np.ndarray = field(repr=False)
     _excess: np.ndarray = field(repr=False)
+    chi2_reduced: float = np.nan
+    names: tuple[Any, ...] = ()
+    at_bound: tuple[Any, ...] = ()
+    evaluations: int = 0
 
     def log_likelihood(self, parameters: ArrayLike | Mapping[str, float]) -> float:
         """For a sampler such as emcee: 0 at the best fit, and curved there as `covariance` says.
@@ -177,7 +177,7 @@ def _result(
     return ModelFit(
         best, np.sqrt(np.diag(covariance)), covariance,
         job.to_caller(residual * job.area, unit), not problem,
-        goodness.chi2, tuple(names), ended, calls, model.light(), cells, quadratic, filters, excess,
+        model.light(), cells, quadratic, filters, excess, goodness.chi2, tuple(names), ended, calls,
     )  # fmt: skip
 
 
