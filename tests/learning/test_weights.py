@@ -87,6 +87,7 @@ def test_bad_files_are_refused_and_never_run(weight_file, spoil, message):
 def own_network(*extra):
     """A user's design, with a skip connection in plain arithmetic and no sigmoid."""
     keras = tensorflow()[1]
+    keras.utils.set_random_seed(0)
     masked = features = keras.Input((32, 32, 1))
     for layer in (keras.layers.Conv2D(3, 5, padding="same", activation="gelu"), *extra):
         features = layer(features)
