@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 import vip_construct as vc
@@ -14,9 +14,10 @@ from vip_construct.sky.polar import Polar
 from ..helpers import assert_same, position, value_at
 
 
-@given(st.floats(2.5, 7), st.floats(0, 12), st.floats(-5, 40), st.floats(0, 30))
-def test_a_part_of_a_grid_has_the_same_cells(fwhm, hole, inner, width):
-    polar = Polar(61, fwhm, hole)
+@given(st.floats(2.5, 7), st.floats(0, 12), st.floats(16, 40), st.floats(-5, 40), st.floats(0, 30))
+@example(4, 0, 20, 10, 30)
+def test_a_part_of_a_grid_has_the_same_cells(fwhm, hole, rim, inner, width):
+    polar = Polar(61, fwhm, hole, rim)
     part = polar.between(inner, inner + width)
     wanted = (polar.radii >= inner) & (polar.radii <= inner + width)
     assert wanted.sum() == wanted[polar.rings_of(part)].sum()

@@ -64,7 +64,8 @@ class Polar:
         """Its rings between two radii, and one more at each end if it has them."""
         inner, outer = np.clip([inner, outer], self.radii[0], self.radii[-1])
         lowest = max(inner - self.step, self.radii[0] - self.step / 2)
-        return Polar(self.side, self.fwhm, lowest, outer + self.step)
+        highest = min(outer + self.step, self.radii[-1] + self.step / 2)
+        return Polar(self.side, self.fwhm, lowest, highest)
 
     def rings_of(self, part: Polar) -> slice:
         """Where the rings of a grid from `between` are among its own."""
