@@ -58,11 +58,13 @@ def test_a_crowded_field(near, sigma):
     assert misses.max() < 0.5
 
 
-def test_a_planet_on_an_edge_on_disk(near, sigma):
-    disk = with_sky(near, lambda x, y: 1.5 * sigma * np.exp(-0.5 * (y / 1.5) ** 2) * (abs(x) > 8))[
-        0
-    ]
-    row = measured(with_planets(disk, (24, 0, 30 * sigma)))[0][0]
+@pytest.mark.parametrize("height", [1.5, 3])
+def test_a_planet_on_an_edge_on_disk(near, sigma, height):
+    def disk(x, y):
+        return height * sigma * np.exp(-0.5 * (y / 1.5) ** 2) * (abs(x) > 8)
+
+    row = measured(with_planets(with_sky(near, disk)[0], (24, 0, 30 * sigma)))[0][0]
+    assert row["psf_width"] == 1
     assert abs(row["flux"] - 30 * sigma) < 3 * row["flux_error"] < 15 * sigma
 
 

@@ -21,7 +21,7 @@ from ..sky.scene import Scene
 from ..sky.seeds import REACH
 from .estimate import NEAR, Estimate, Learnt, estimate
 from .goodness import FLUX_FLOOR, Goodness, point_residuals
-from .smooth_light import RADIUS, with_light
+from .smooth_light import RADIUS, outweighs_a_shape, with_light
 
 _POSITION_FLOOR = 0.002  # FWHM, which interpolating the PSF leaves uncertain
 LOCATED = 5.0  # S/N under which a fitted place would follow the noise, and raise the flux
@@ -47,8 +47,11 @@ def on_other_light(scene: Scene, places: np.ndarray) -> np.ndarray:
     return np.asarray(np.any((gaps > scene.polar.fwhm / 2) & (gaps < RADIUS * scene.polar.fwhm), 1))
 
 
-def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Learnt]:
-    """A fit from seeds of one flux each, in which any source that demands it has its own shape."""
+def _first_fit(scene: Scene, seeds: Points, lit: np.ndarray) -> tuple[list[Group], Learnt]:
+    """A fit from seeds of one flux each, in which any source that demands it has its own shape.
+
+    One that is `lit` keeps the PSF's if the light under it is the likelier cause of its misfit.
+    """
     known, guess = scene.sources.points, scene.channels.expected(seeds)
     # Sources that were too faint to detect do not mislead a cross-validated noise model.
     guess = Points(guess.places.copy(), guess.fluxes * (not scene.cross_validated))
@@ -65,12 +68,17 @@ def _first_fit(scene: Scene, seeds: Points) -> tuple[list[Group], Learnt]:
         if moved < max(NEAR, 2 * scene.tolerance) * np.sqrt(len(guess.places)):
             break
     for index, (members, model, best, sigmas) in enumerate(groups):
-        each = zip(*model.sources(best), sigmas, strict=True)
+        each = zip(*model.sources(best), sigmas, lit[members], strict=True)
         # The width of a stand-in for the PSF is a guess, which a bright source can correct.
         sure = 4 * LOCATED if scene.observation.psf.origin == "airy" else np.inf
         demands = [
-            s > sure or (s > LOCATED and point_residuals(after, p, f).demand_a_shape)
-            for p, f, s in each
+            sigma > sure
+            or (
+                sigma > LOCATED
+                and point_residuals(after, place, fluxes).demand_a_shape
+                and not (on_light and outweighs_a_shape(after, model, best, place))
+            )
+            for place, fluxes, sigma, on_light in each
         ]
         if any(demands):
             model = replace(model, shaped=tuple(np.flatnonzero(demands).tolist()))
@@ -144,7 +152,7 @@ def measure_points(scene: Scene, seeds: Points) -> tuple[list[Source], Callable[
     Also returns what makes two images: the S/N of the sources' model, and that of the residuals.
     """
     lit = on_other_light(scene, seeds.places) & (len(scene.channels) == 1)
-    groups, learnt = _first_fit(scene, seeds)
+    groups, learnt = _first_fit(scene, seeds, lit)
     models, starts = [], []
     for members, points, best, _ in groups:
         model = with_light(
@@ -199,7 +207,8 @@ def measure_spectrum(scene: Scene, place: complex) -> tuple[Source, np.ndarray]:
     reach = 2 * REACH * polar.fwhm + abs(place) * (channels.zooms.max() - 1)
     others = [i for i in np.argsort(gaps) if polar.fwhm / 2 <= gaps[i] < reach][:3]
     seeds = np.r_[place, known[others]]
-    (group,), learnt = _first_fit(scene, Points(seeds, np.zeros((len(seeds), 1))))
+    guess = Points(seeds, np.zeros((len(seeds), 1)))
+    (group,), learnt = _first_fit(scene, guess, np.zeros(len(seeds), bool))
 
     found, first = points_of([group]), _still_holds(learnt, [group])
     model = replace(PointModel.free(channels, found.places), shaped=group.model.shaped)

@@ -81,9 +81,18 @@ def _shapes() -> tuple[np.ndarray, list[np.ndarray]]:
     return lattice, roots
 
 
-def _patterns(quadratic: Quadratic, model: PointModel, best: np.ndarray, place: complex) -> Points:
-    """The lattice about a place, with a column of fluxes for each pattern; often none."""
-    channels, polar, (offsets, roots) = model.channels, model.channels.polar, _shapes()
+def _likeliest(
+    quadratic: Quadratic,
+    model: PointModel,
+    best: np.ndarray,
+    place: complex,
+    roots: list[np.ndarray],
+) -> tuple[Points, float]:
+    """The lattice about a place, with the patterns of the likeliest of `roots`, and its evidence.
+
+    Each pattern is a column of fluxes. Often there are none.
+    """
+    channels, polar, offsets = model.channels, model.channels.polar, _shapes()[0]
     lattice = place + offsets * polar.fwhm * place / abs(place)
     inside = (polar.radii[0] < abs(lattice)) & (abs(lattice) < polar.radii[-1])
     lattice, own = lattice[inside], model.jacobian(best)
@@ -109,15 +118,31 @@ def _patterns(quadratic: Quadratic, model: PointModel, best: np.ndarray, place: 
         variance, evidence = likeliest_scale(strengths, slope @ root, most)
         if variance:
             most, patterns = evidence, root[:, variance * strengths > _FELT] * np.sqrt(variance)
-    return Points(lattice, patterns)
+    return Points(lattice, patterns), most
+
+
+def outweighs_a_shape(
+    quadratic: Quadratic, model: PointModel, best: np.ndarray, place: complex
+) -> bool:
+    """Whether smooth light explains what a point leaves better than its width and smear would."""
+    offsets, roots = _shapes()
+    bends = [
+        np.isclose(offsets, step) - 2.0 * (offsets == 0) + np.isclose(offsets, -step)
+        for step in (_SPACING, 1j * _SPACING)
+    ]
+    light, shape = (
+        _likeliest(quadratic, model, best, place, each)[1]
+        for each in (roots, [np.transpose(bends)])
+    )
+    return light > shape
 
 
 def with_light(
     quadratic: Quadratic, model: PointModel, best: np.ndarray, places: np.ndarray
 ) -> PointModel | WithLight:
     """A model of one band, with smooth light about any of these places that show evidence of it."""
-    found = [each for p in places if (each := _patterns(quadratic, model, best, p)).fluxes.size]
-    if not found:
+    found = [_likeliest(quadratic, model, best, place, _shapes()[1])[0] for place in places]
+    if not (found := [each for each in found if each.fluxes.size]):
         return model
     seen = [model.channels.as_seen(each) for each in found]
     skies = Patterns.of(model.channels.polar, seen, -quadratic.matrix.first)
