@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import vip_construct as vc
+from vip_construct.core.psf import source_cube
 from vip_construct.maps.maps import behind
 from vip_construct.sky.point_model import PointModel
 
@@ -26,6 +27,20 @@ def test_a_planet_of_any_colour_is_found_named_and_leaves_no_ghost(ifs, colour):
     assert table["flux"][0] == pytest.approx(flux, rel=0.15)
     assert aperture(maps.frame, where, 3.5) == pytest.approx(flux, rel=0.15)
     assert np.abs(maps.snr - ifs.empty.snr)[distance_from(maps.snr, where) > 6].max() < 3
+
+
+@pytest.mark.filterwarnings("ignore:A point does not fit")
+@pytest.mark.parametrize("seed", [5, 10, 13])
+def test_the_rings_that_a_stand_in_psf_lacks_are_no_candidates_in_any_colour(seed):
+    waves = np.linspace(1.5, 2.4, 6)
+    data = vc.simulate_sequence(seed, n_frames=10, size=71, fwhm=4, rotation=30, wavelengths=waves)
+    fluxes = 3e-3 * np.mean(data.star_flux) * (waves / waves.mean()) ** 4
+    planet = [
+        source_cube(data.cube.shape, data.angles, psf, [(20, 40, flux)])
+        for psf, flux in zip(data.psf, fluxes, strict=True)
+    ]
+    maps = vc.construct_maps(data.cube + planet, data.angles, None, 2.4 / waves, 4, False)
+    assert len(vc.find_candidates(maps, 5.5)) == 1
 
 
 def test_a_methane_planet_in_two_bands_is_positive_close_to_the_star(dual):

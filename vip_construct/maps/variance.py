@@ -134,10 +134,14 @@ def fitted_scatter(
     """
     ring = robust_scatter(parts[0], area, fwhm).astype(float)
     (residual, points, rest), wings = parts / ring, (wings / ring) ** 2
-    wings[1] *= 1 - _core(rest, fwhm)  # a faint neighbour is no error of its own wings
+    own = _core(points + rest, fwhm)
+    # A faint neighbour is no error of its own wings. Light in a core is surely the PSF's error, so
+    # it counts double: a neighbour has to match it.
+    wings[1] *= 1 - _core(rest * (1 + own), fwhm)
     around = surroundings(residual.clip(-_LOUDEST, _LOUDEST) ** 2, area, fwhm).clip(0)
     steep = temporal * (1 + _KNEE) * (temporal / (temporal + _KNEE))
-    own, plain = _core(points + rest, fwhm), np.array([np.ones(area.shape), steep, around])
+    # Where wings outshine the noise, their error raises T and P, which must not take the credit.
+    plain = 1 + (np.array([np.ones(area.shape), steep, around]) - 1) / (1 + wings[0])
     some = np.flatnonzero(area)[:: max(1, int(fwhm**2 / 5))]  # neighbours add little
     predictors = np.concatenate([plain, wings * (own == 0)]).reshape(5, -1)[:, some]
     weights = _fitted((residual + rest).ravel()[some] ** 2, predictors)
