@@ -7,10 +7,11 @@ from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import ndimage
+from scipy import ndimage, special
 
 from ...core.aperture import aperture_sums
 from ...core.rings import circles, polar_points, sample
+from ...sky.seeds import REACH
 from ..injections.limits import COMPLETENESS, Limits, azimuths, thresholds
 from ..injections.setup import InjectionSetup
 
@@ -51,6 +52,12 @@ def _smooth(radii: np.ndarray, values: np.ndarray, widths: np.ndarray) -> np.nda
         weights = np.exp(-(offsets**2 - np.min(offsets**2)) / 4) + 1e-6  # polyfit squares them
         smooth.append(np.polyfit(offsets, np.log(values[known]), 1, w=weights)[1])
     return np.exp(smooth)
+
+
+def _scatter(shares: np.ndarray) -> float:
+    """Of their logarithms, from successive differences, in which a trend with radius cancels."""
+    steps = np.diff(np.log(shares[shares > 0]))
+    return float(np.sqrt(np.mean(steps**2) / 2)) if len(steps) else 0.0
 
 
 def _read(maps: Any, name: str, points: np.ndarray, order: int = 3) -> np.ndarray:
@@ -116,16 +123,23 @@ def smooth_limits(
     # A planet can come back whole and yet raise the noise about it, so the worse share counts.
     shares = np.minimum(check.recovered / check.injected, check.snr / threshold)
     tried = np.flatnonzero(np.isfinite(shares))[1:]
-    shares[tried] = ndimage.median_filter(shares[tried], 3, mode="nearest")  # of a typical planet
+    typical = shares.copy()
+    typical[tried] = ndimage.median_filter(shares[tried], 3, mode="nearest")
     # So near the star the response can collapse, which says nothing of the next ring.
     response, throughput = (
         np.r_[values[0], _smooth(radii[1:], values[1:], times * width[1:])]
-        for values, times in ((shares, 4), (kept, 2))
+        for values, times in ((typical, 4), (kept, 2))
     )
     limit = threshold * _smooth(radii, noise * passed, width)
     limit = np.divide(limit, response, out=np.full(len(radii), np.inf), where=response > 0)
     spread, complete = (
-        limit * _smooth(radii, ratio, 2 * width)
+        _smooth(radii, ratio, 2 * width)
         for ratio in (np.nanstd(needed, axis=1), np.nanquantile(needed, COMPLETENESS, axis=1))
     )
+    # Planets differ in their response too, whatever speckle they lie on. And each changes the
+    # residuals within its reach, so that part of its ring's noise is drawn anew.
+    elements = 2 * np.pi * radii / fwhm
+    uneven = np.sqrt(_scatter(shares[tried]) ** 2 + 2 * REACH / elements / (2 * (elements - 1)))
+    spread = limit * np.hypot(spread, uneven)
+    complete = limit * np.exp(np.hypot(np.log(complete), special.ndtri(COMPLETENESS) * uneven))
     return Limits(limit, spread, complete, throughput, threshold), check
