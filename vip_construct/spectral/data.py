@@ -127,7 +127,8 @@ class SpectralData:
     def _known(self) -> dict[int, np.ndarray]:
         """For each ring with a gap, its measured nodes: shape (channels, 1 or bins, azimuths)."""
         whole = np.ones((1, *self.channels.polar.shape), bool)
-        each = [whole if b.valid is None else b.valid_on_rings() > 0.9 for b in self.bands]
+        # A stricter cut would drop light that the coverage counts on, and bias fluxes low.
+        each = [whole if b.valid is None else b.valid_on_rings() > 0.5 for b in self.bands]
         gaps = np.any(~np.array([k.all(axis=(0, 2)) for k in each]) & self._inside, axis=0)
         return {
             ring: np.array(np.broadcast_arrays(*(k[:, ring] for k in each)))
