@@ -163,3 +163,11 @@ def test_two_like_channels_have_the_limits_of_one(empty, compared):
         [empty.cube] * 2, empty.angles, 4, psf=empty.psf, radii=[18], **QUICK
     )
     assert table["flux"].value == pytest.approx(compared[0]["flux"][::2].value, rel=0.1)
+
+
+def test_a_ring_with_no_finite_limit_is_a_gap_in_the_plot():
+    table = QTable(
+        {"separation_px": [6.0, 9, 12], "flux": [np.inf, 20, 10], "flux_std": [np.inf, 2, 1]}
+    )
+    line = vc.plots.plot_contrast(table).axes[0].lines[0]
+    np.testing.assert_array_equal(line.get_ydata(), [np.nan, 20, 10])

@@ -123,6 +123,7 @@ def plot_contrast(table: Any, *, details: bool = False, candidates: Any = None) 
     axes, marker = panels[0], "" if "injected_flux" in table.colnames and len(table) > 1 else "."
     for name, rows, prefix in curves:
         separation, limit = rows[f"separation_{unit}"].value, rows[prefix + quantity].value
+        limit = np.where(np.isfinite(limit), limit, np.nan)  # a ring that lost its planets is a gap
         (line,) = axes.plot(separation, limit, marker=marker, label=literal(name))
         color = line.get_color()
         if f"{prefix}{quantity}_std" in table.colnames:
