@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -81,17 +82,16 @@ def _shapes() -> tuple[np.ndarray, list[np.ndarray]]:
     return lattice, roots
 
 
-def _likeliest(
-    quadratic: Quadratic,
-    model: PointModel,
-    best: np.ndarray,
-    place: complex,
-    roots: list[np.ndarray],
-) -> tuple[Points, float]:
-    """The lattice about a place, with the patterns of the likeliest of `roots`, and its evidence.
+class _Lattice(NamedTuple):
+    """What a fit leaves of the fluxes on the lattice about one place."""
 
-    Each pattern is a column of fluxes. Often there are none.
-    """
+    places: np.ndarray
+    inside: np.ndarray  # which of the whole lattice those are
+    information: np.ndarray
+    slope: np.ndarray
+
+
+def _lattice(quadratic: Quadratic, model: PointModel, best: np.ndarray, place: complex) -> _Lattice:
     channels, polar, offsets = model.channels, model.channels.polar, _shapes()[0]
     lattice = place + offsets * polar.fwhm * place / abs(place)
     inside = (polar.radii[0] < abs(lattice)) & (abs(lattice) < polar.radii[-1])
@@ -109,16 +109,23 @@ def _likeliest(
     # What the points themselves could explain is no evidence.
     shared = joint[count:, :count] @ inverse(joint[:count, :count] + np.diag(model.prior[1][close]))
     information = joint[count:, count:] - shared @ joint[:count, count:]
-    slope = slope[count:] - shared @ slope[:count]
+    return _Lattice(lattice, inside, information, slope[count:] - shared @ slope[:count])
 
-    most, patterns = _LEAST_EVIDENCE, np.zeros((len(lattice), 0))
+
+def _likeliest(lattice: _Lattice, roots: list[np.ndarray]) -> tuple[Points, float]:
+    """The patterns of the likeliest of `roots`, each a column of fluxes, and its evidence.
+
+    Often there are no patterns.
+    """
+    places, inside, information, slope = lattice
+    most, patterns = _LEAST_EVIDENCE, np.zeros((len(places), 0))
     for root in (each[inside] for each in roots):
         strengths, mixtures = np.linalg.eigh(root.T @ information @ root)
         strengths, root = strengths[-_MOST_MODES:].clip(0), root @ mixtures[:, -_MOST_MODES:]
         variance, evidence = likeliest_scale(strengths, slope @ root, most)
         if variance:
             most, patterns = evidence, root[:, variance * strengths > _FELT] * np.sqrt(variance)
-    return Points(lattice, patterns), most
+    return Points(places, patterns), most
 
 
 def outweighs_a_shape(
@@ -130,18 +137,15 @@ def outweighs_a_shape(
         np.isclose(offsets, step) - 2.0 * (offsets == 0) + np.isclose(offsets, -step)
         for step in (_SPACING, 1j * _SPACING)
     ]
-    light, shape = (
-        _likeliest(quadratic, model, best, place, each)[1]
-        for each in (roots, [np.transpose(bends)])
-    )
-    return light > shape
+    lattice = _lattice(quadratic, model, best, place)
+    return _likeliest(lattice, roots)[1] > _likeliest(lattice, [np.transpose(bends)])[1]
 
 
 def with_light(
     quadratic: Quadratic, model: PointModel, best: np.ndarray, places: np.ndarray
 ) -> PointModel | WithLight:
     """A model of one band, with smooth light about any of these places that show evidence of it."""
-    found = [_likeliest(quadratic, model, best, place, _shapes()[1])[0] for place in places]
+    found = [_likeliest(_lattice(quadratic, model, best, p), _shapes()[1])[0] for p in places]
     if not (found := [each for each in found if each.fluxes.size]):
         return model
     seen = [model.channels.as_seen(each) for each in found]
