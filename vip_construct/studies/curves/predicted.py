@@ -123,12 +123,12 @@ def smooth_limits(
     # A planet can come back whole and yet raise the noise about it, so the worse share counts.
     shares = np.minimum(check.recovered / check.injected, check.snr / threshold)
     tried = np.flatnonzero(np.isfinite(shares))[1:]
-    typical = shares.copy()
-    typical[tried] = ndimage.median_filter(shares[tried], 3, mode="nearest")
+    scatter = _scatter(shares[tried])
+    shares[tried] = ndimage.median_filter(shares[tried], 3, mode="nearest")  # of a typical planet
     # So near the star the response can collapse, which says nothing of the next ring.
     response, throughput = (
         np.r_[values[0], _smooth(radii[1:], values[1:], times * width[1:])]
-        for values, times in ((typical, 4), (kept, 2))
+        for values, times in ((shares, 4), (kept, 2))
     )
     limit = threshold * _smooth(radii, noise * passed, width)
     limit = np.divide(limit, response, out=np.full(len(radii), np.inf), where=response > 0)
@@ -139,7 +139,7 @@ def smooth_limits(
     # Planets differ in their response too, whatever speckle they lie on. And each changes the
     # residuals within its reach, so that part of its ring's noise is drawn anew.
     elements = 2 * np.pi * radii / fwhm
-    uneven = np.sqrt(_scatter(shares[tried]) ** 2 + 2 * REACH / elements / (2 * (elements - 1)))
+    uneven = np.sqrt(scatter**2 + 2 * REACH / elements / (2 * (elements - 1)))
     spread = limit * np.hypot(spread, uneven)
     complete = limit * np.exp(np.hypot(np.log(complete), special.ndtri(COMPLETENESS) * uneven))
     return Limits(limit, spread, complete, throughput, threshold), check
