@@ -1,14 +1,15 @@
 """Each fast path against a slow, obvious reference."""
 
+import cv2
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from vip_construct.core import aperture, geometry, psf, ridge
+from vip_construct.core import aperture, bad_pixels, geometry, psf, ridge, rings
 from vip_construct.maps.significance import ring_rms
-from vip_construct.methods.dense import convolution
+from vip_construct.methods.dense import convolution, network, resampling
 from vip_construct.methods.dense.kernels import Turn, kernels
 from vip_construct.methods.sector import sectors
 
@@ -69,6 +70,49 @@ def test_the_banded_convolution_is_a_loop_over_pixels(seed, side, size):
         np.testing.assert_allclose(
             found[y, x], np.tensordot(weights[y, x], padded[y : y + size, x : x + size]), atol=1e-4
         )
+
+
+@given(seeds, st.integers(9, 90), st.integers(9, 90))
+def test_resizing_by_matrices_is_opencvs(seed, before, after):
+    images = np.random.default_rng(seed).normal(size=(5, before, before)).astype(np.float32)
+    blur = resampling._BLUR * np.sqrt(max((before / after) ** 2 - 1, 0))
+    smooth = [cv2.GaussianBlur(image, (0, 0), blur) if blur else image for image in images]
+    expected = [cv2.resize(i, (after, after), interpolation=cv2.INTER_LANCZOS4) for i in smooth]
+    np.testing.assert_allclose(resampling.resized(images, after, 2), expected, atol=1e-4)
+
+
+@given(seeds, st.integers(15, 50), st.floats(2, 6), st.sampled_from(["f", "d"]))
+def test_undoing_the_aperture_is_a_convolution(seed, side, fwhm, dtype):
+    cube = np.random.default_rng(seed).normal(size=(2, side, side)).astype(dtype)
+    expected = ndimage.convolve(cube, aperture._inverse_kernel(fwhm)[None], mode="constant")
+    np.testing.assert_allclose(aperture.undo_aperture(cube, fwhm, 2), expected, atol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:All-NaN")
+@given(seeds, st.integers(1, 12), st.sampled_from([0, 0.4]))
+def test_the_median_frame_is_numpys(seed, count, missing):
+    rng = np.random.default_rng(seed)
+    frames = np.where(rng.random((count, 4, 5)) < missing, np.nan, rng.normal(size=(count, 4, 5)))
+    np.testing.assert_allclose(bad_pixels.median_frame(frames), np.nanmedian(frames, axis=0))
+
+
+@given(seeds, st.integers(5, 20), st.integers(5, 20), st.floats(0, 0.99))
+def test_ring_quantiles_are_those_of_each_ring(seed, ny, nx, share):
+    rng = np.random.default_rng(seed)
+    image, ring = rng.normal(size=(ny, nx)), rings.ring_index((ny, nx))
+    usable = (rng.random(image.shape) < 0.8) & (ring < ring.max()) | (ring == 1)
+    present = np.unique(ring[usable])
+    ordered = [np.sort(image[usable & (ring == each)]) for each in present]
+    profile = [values[int(share * len(values))] for values in ordered]
+    expected = np.interp(geometry.radii(image.shape), present, profile)
+    np.testing.assert_allclose(rings.ring_quantiles(image, usable, share, 0), expected, atol=1e-5)
+
+
+def test_a_covariance_that_is_not_positive_still_has_a_finite_precision():
+    covariances = np.array([[[2, 1], [1, 3]], [[1, 1], [1, 1]]], np.float32)
+    good, singular = (root @ root.T for root in network._inverse_roots(covariances))
+    np.testing.assert_allclose(good, np.linalg.inv(covariances[0]), atol=1e-6)
+    assert singular @ [1, 1] == pytest.approx([0.5, 0.5], abs=0.02)
 
 
 def test_turned_kernels_see_the_same_pattern_at_any_azimuth():

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy import optimize
+from scipy import fft, optimize
 
 from vip_construct.core.psf import gaussian, source_cube
 from vip_construct.sky import whitening
@@ -32,6 +32,7 @@ def random_banded(rng, size, is_complex):
     below, above = rng.integers(0, 6, 2)
     rows = rng.normal(size=(size, below + above + 1, 2)) @ [1, 1j if is_complex else 0]
     columns = np.arange(size)[:, None] + np.arange(-below, above + 1)
+    rows = rows if is_complex else rows.real
     return Banded(rows * ((columns >= 0) & (columns < size)), -below)
 
 
@@ -48,6 +49,27 @@ def test_banded_algebra_is_that_of_dense_matrices(size, first_complex, second_co
         (dense(first.scaled(weights)), plain * np.outer(weights, weights)),
     ):
         np.testing.assert_allclose(found, expected, atol=1e-12)
+
+
+@given(st.integers(1, 20), st.booleans(), st.integers(0, 99))
+def test_the_banded_solver_is_the_dense_one(size, is_complex, seed):
+    rng = np.random.default_rng(seed)
+    root = random_banded(rng, size, is_complex)
+    matrix, diagonal = Banded(root.T.rows.conj(), root.T.first) @ root, rng.uniform(0.1, 2, size)
+    vector = rng.normal(size=(size, 2)) @ [1, 1j]
+    expected = np.linalg.solve(dense(matrix) + np.diag(diagonal), vector)
+    np.testing.assert_allclose(matrix.solver(diagonal)(vector), expected, atol=1e-9)
+
+
+@given(st.floats(2.5, 7), st.floats(0, 19.5), st.sampled_from(["f", "d"]), st.integers(0, 99))
+def test_cells_are_scipys_fourier_orders(fwhm, hole, dtype, seed):
+    polar = Polar(41, fwhm, hole)
+    values = np.random.default_rng(seed).normal(size=polar.shape).astype(dtype)
+    orders, cells = fft.rfft(values)[:, : polar.n_orders] * polar.kept, polar.to_cells(values)
+    np.testing.assert_allclose(cells, orders[polar.cells], atol=1e-4)
+    back = polar.from_cells(cells[None])[0]
+    np.testing.assert_allclose(back, fft.irfft(orders, polar.n_azimuths), atol=1e-5)
+    assert back.dtype == values.dtype
 
 
 @given(st.integers(1, 6), st.integers(0, 2), st.integers(0, 99))
@@ -120,11 +142,15 @@ def small():
     return polar, polar.spectra(polar.sample(cube)), phases.astype(np.complex64)
 
 
-def test_the_banded_equations_are_generalised_least_squares(small):
+@pytest.mark.parametrize("turning", [True, False])
+def test_the_banded_equations_are_generalised_least_squares(small, turning):
     polar, spectra, phases = small
     response = (phases * np.linspace(1, 2, len(spectra))[:, None, None]).astype(np.complex64)
+    if turning:  # each ring mixes the frames in its own way
+        response = response @ np.random.default_rng(0).normal(size=(len(spectra), 6, 6)).astype("f")
     precision = whitening._radial_precision(polar, spectra, len(ANGLES))
     found = whitening._equations(polar, spectra, response, precision)
+    assert np.iscomplexobj(found.matrix.rows) == turning
     matrix = vector = 0
     for frame in range(len(ANGLES)):
         design = np.diag(response[polar.ring, polar.order, frame])
@@ -133,6 +159,19 @@ def test_the_banded_equations_are_generalised_least_squares(small):
         vector = vector + weighted @ spectra[polar.ring, polar.order, frame]
     np.testing.assert_allclose(dense(found.matrix), matrix, atol=1e-4 * np.abs(matrix).max())
     np.testing.assert_allclose(found.vector, vector, atol=1e-4 * np.abs(vector).max())
+
+
+def test_gaps_in_a_few_rings_are_filled_with_the_likeliest_speckles(small):
+    polar, spectra, _ = small
+    precision, gaps = whitening._radial_precision(polar, spectra, 6), np.zeros(polar.shape, bool)
+    gaps[4, 3:9:2] = gaps[6, 20] = True
+    steps = np.array([polar.to_cells(node) for node in np.eye(gaps.size).reshape(-1, *gaps.shape)])
+    steps, before = steps[gaps.ravel()].T, spectra[*polar.cells, 0]
+    weighted = dense(precision) @ steps
+    amounts = np.linalg.solve(polar.inner(weighted, steps), polar.inner(weighted, before))
+    found = whitening._imputed(polar, spectra[..., :1], precision, gaps)[*polar.cells, 0]
+    np.testing.assert_allclose(before - found, steps @ amounts, atol=1e-3 * np.abs(before).max())
+    assert np.abs(steps @ amounts).max() > 0.01 * np.abs(before).max()
 
 
 def test_whitening_in_time_inverts_the_frames_covariance():

@@ -12,9 +12,11 @@ from vip_hci.psfsub import pca
 import vip_construct as vc
 from vip_construct.core.psf import airy, source_cube
 from vip_construct.inputs.point_source import own_psf
+from vip_construct.sky import detection
 
 from ..helpers import (
     aperture,
+    assert_same,
     distance_from,
     maps_of,
     misfit,
@@ -48,6 +50,24 @@ def single(nircam):
 @pytest.fixture(params=["pharo", "nircam", "single"])
 def sequence(request):
     return request.getfixturevalue(request.param)
+
+
+def test_rounding_in_a_large_library_does_not_choose_the_result(alphaoph):
+    jitter = 1 + 2e-7 * np.random.default_rng(0).normal(size=alphaoph.reference.shape)
+    nudged = replace(alphaoph, reference=alphaoph.reference * jitter)
+    assert_same(*(np.nan_to_num(maps_of(each, psf=None).snr) for each in (nudged, alphaoph)))
+
+
+def test_the_stars_fit_needs_points_only_for_the_references_sources(nircam, monkeypatch):
+    planets = [(30, 40, 60), (55, 200, 8)]
+    light = source_cube(nircam.cube.shape, np.zeros(1), nircam.psf, [(42, 120, 30)])
+    data = replace(with_planets(nircam, *planets), reference=nircam.reference + light)
+    quick, split = maps_of(data), detection.split_points
+    monkeypatch.setattr(detection, "split_points", lambda *given: split(*given[:-1], False))
+    full = maps_of(data)
+    measured = full.flux_error > 0
+    differences = (quick.flux - full.flux)[measured] / full.flux_error[measured]
+    assert 0 < differences.std() < 0.05 and np.abs(differences).max() < 0.5
 
 
 def test_alpha_oph_b(alphaoph):

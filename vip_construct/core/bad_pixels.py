@@ -48,9 +48,20 @@ def interpolated(image: np.ndarray, where: np.ndarray) -> np.ndarray:
     return values
 
 
+def _sorted(frames: np.ndarray) -> np.ndarray:
+    """Along the first axis, with NaN last. NumPy's sort is slow for many short runs."""
+    if len(frames) > 8 or np.ndim(frames) < 2:
+        return np.sort(frames, axis=0)
+    ordered = np.array(frames)
+    for last in range(1, len(frames)):
+        for low, high in zip(ordered[:last][::-1], ordered[last:0:-1], strict=True):
+            low[...], high[...] = np.fmin(low, high), np.maximum(low, high)
+    return ordered
+
+
 def median_frame(frames: np.ndarray) -> np.ndarray:
     """Each pixel's median over the frames, NaN where none has a value."""
-    ordered = np.sort(frames, axis=0)  # NaN sorts last
+    ordered = _sorted(frames)
     if not np.isnan(ordered[-1]).any():
         return np.asarray(ordered[(len(frames) - 1) // 2] + ordered[len(frames) // 2]) / 2
     count = np.isfinite(ordered).sum(axis=0, keepdims=True)
@@ -128,7 +139,8 @@ def repair(frames: np.ndarray, fwhm: float, nproc: int = 1) -> np.ndarray | None
     lowest, highest = np.fmin.reduce(frames), np.fmax.reduce(frames)
     constant = ~(highest > lowest) if len(frames) >= MIN_FRAMES else np.isnan(highest)
     static = fill_holes(static_frame(frames))
-    window, around = 5 if fwhm >= 3.5 else 3, np.ones((2 * int(fwhm) + 1,) * 2, np.uint8)
+    window, around = 5 if fwhm >= 3.5 else 3, np.ones((2 * int(fwhm) + 3,) * 2, np.uint8)
+    side = frames.shape[-1]
 
     def change_in(frame: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         change = frame - static
@@ -137,15 +149,16 @@ def repair(frames: np.ndarray, fwhm: float, nproc: int = 1) -> np.ndarray | None
         return (fill_holes(change) if missing.any() else change), missing
 
     samples = [change_in(frame)[0] for frame in frames[:: -(-len(frames) // 5)]]
-    roughness = np.median([np.abs(c - cv2.medianBlur(c, window)) for c in samples], axis=0)
-    sigma = MAD_TO_SIGMA * ring_medians(roughness, ~constant, 1.0)
+    roughness = median_frame(np.abs([c - cv2.medianBlur(c, window) for c in samples]))
+    noise = _SPIKE_SIGMAS * MAD_TO_SIGMA * ring_medians(roughness, ~constant, 1.0)
 
     def mend(frame: np.ndarray) -> np.ndarray | None:
         change, missing = change_in(frame)
         smooth = cv2.medianBlur(change, window)
         # A median also flattens the rings of a bright source that moves, but not all about them.
-        limit = spike_limit(sigma, cv2.dilate(np.abs(smooth), around), SHARPNESS)
-        frame[:] = static + smooth + np.minimum(np.maximum(change - smooth, -limit), limit)
+        limit = cv2.scaleAdd(cv2.dilate(np.abs(smooth), around), SHARPNESS, noise)
+        at = np.divmod(np.flatnonzero((cv2.absdiff(change, smooth) > limit) | missing), side)
+        frame[at] = static[at] + smooth[at] + (change[at] - smooth[at]).clip(-limit[at], limit[at])
         return gaps if missing.any() and (gaps := wide_gaps(missing)).any() else None
 
     gaps = thread_map(mend, frames, nproc)

@@ -164,4 +164,4 @@ def fit_gaussian(
 
 def blurred(image: np.ndarray, width: float) -> np.ndarray:
     """`image` under a Gaussian whose FWHM is `width` px."""
-    return cv2.GaussianBlur(image.astype(np.float32), (0, 0), width / 2.355)
+    return cv2.GaussianBlur(image.astype(np.float32, copy=False), (0, 0), width / 2.355)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -52,22 +52,28 @@ def groups(labels: np.ndarray, count: int) -> list[np.ndarray]:
     return np.split(order, np.cumsum(np.bincount(labels.ravel(), minlength=count)))[:count]
 
 
+class _Layout(NamedTuple):
+    ring: np.ndarray  # of each pixel
+    inner: np.ndarray  # the whole pixels in its radius
+    beyond: np.ndarray  # and the rest of that
+    table: np.ndarray  # the flat pixels of each ring, padded with one past the last
+
+
 @functools.lru_cache(maxsize=2)
-def _layout(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray, np.ndarray, tuple[int, int]]:
-    """Each pixel's radius, ring and flat place in a table of the rings, and the table's shape."""
-    ring, slots = ring_index(shape), np.empty(shape, np.intp)
+def _layout(shape: tuple[int, ...]) -> _Layout:
+    ring, (inner, beyond) = ring_index(shape), np.divmod(radii(shape), 1)
     members = groups(ring, ring.max() + 1)
-    width = max(map(len, members))
-    for index, pixels in enumerate(members):
-        slots.ravel()[pixels] = index * width + np.arange(len(pixels))
-    return radii(shape), ring, slots, (len(members), width)
+    table = np.full((len(members), max(map(len, members))), ring.size)
+    for row, pixels in zip(table, members, strict=True):
+        row[: len(pixels)] = pixels
+    return _Layout(ring, inner.astype(np.intp), beyond.astype(np.float32), table)
 
 
 def ring_sums(image: np.ndarray, smoothing: float) -> np.ndarray:
     """Each pixel's ring sum, smoothed in radius by a Gaussian whose sigma is `smoothing` px."""
-    ring = _layout(image.shape)[1]
+    ring = _layout(image.shape).ring
     sums = np.bincount(ring.ravel(), image.ravel())
-    return np.asarray(ndimage.gaussian_filter1d(sums, smoothing)[ring])
+    return np.asarray(ndimage.gaussian_filter1d(sums, smoothing).take(ring))
 
 
 def ring_medians(image: np.ndarray, usable: np.ndarray, smoothing: float = 0.0) -> np.ndarray:
@@ -79,9 +85,9 @@ def ring_quantiles(
     image: np.ndarray, usable: np.ndarray, share: float, smoothing: float
 ) -> np.ndarray:
     """The same for the value under which lies that `share` of them."""
-    distance, _, slots, table_shape = _layout(image.shape)
-    table = np.full(table_shape, np.nan, np.result_type(image, np.float32))
-    table.ravel()[slots[usable]] = image[usable]
+    layout, values = _layout(image.shape), np.full(image.size + 1, np.nan, np.float32)
+    np.copyto(values[:-1].reshape(image.shape), image, where=usable)
+    table = values.take(layout.table)
     table.sort()  # NaN sorts last
     counts = np.count_nonzero(~np.isnan(table), axis=1)
     if not len(present := np.flatnonzero(counts)):
@@ -90,7 +96,9 @@ def ring_quantiles(
     profile = np.interp(steps, present, table[present, (counts[present] * share).astype(int)])
     if smoothing:
         profile = ndimage.gaussian_filter1d(profile, smoothing, mode="nearest")
-    return np.interp(distance, steps, profile).astype(np.float32)
+    steps_out = np.diff(profile, append=profile[-1])
+    level, slope = (p.astype("f").take(layout.inner, mode="clip") for p in (profile, steps_out))
+    return np.asarray(level + slope * layout.beyond)
 
 
 def robust_sigma(deviations: np.ndarray, axis: int | None = None) -> Any:

@@ -58,27 +58,31 @@ class NoiseMap:
         return np.asarray(self.ring * self.azimuthal)
 
 
+def lobes_of(star: np.ndarray, usable: np.ndarray, fwhm: float) -> np.ndarray:
+    """The logarithm of a star's brightness at each pixel, over its ring's."""
+    light = blurred(star, 0.7 * fwhm)
+    dark, faint = np.quantile(light, [0.05, 0.3]).tolist()  # the background counts as some light
+    light = np.log((light - dark).clip(0) + max(faint - dark, 1e-6 * float(np.ptp(light))) + 1e-30)
+    return np.asarray(light - ring_medians(light, usable, fwhm / 3))
+
+
 def noise_map(
-    variance: np.ndarray, usable: np.ndarray, fwhm: float, star: np.ndarray | None = None
+    variance: np.ndarray, usable: np.ndarray, fwhm: float, lobes: np.ndarray | None = None
 ) -> NoiseMap:
     """A smooth model of each pixel's measured `variance`, in which a planet is not its own noise.
 
     The factor in azimuth is that of the pixel's surroundings. One or two frames cannot show it,
-    but the bright lobes of the `star` can, so with that image it is a power of the brightness.
+    but the `lobes_of` the star can, so with those it is a power of the brightness.
     """
-    variance = variance if star is None else blurred(variance, fwhm)
+    variance = variance if lobes is None else blurred(variance, fwhm)
     ring = ring_scatter(variance, usable, fwhm)
     excess = _logarithm(variance) - 2 * np.log(ring)
-    if star is None:
+    if lobes is None:
         return NoiseMap(ring, np.exp(surroundings(excess, usable, fwhm).clip(-6, 6) / 2))
-    light = blurred(star, 0.7 * fwhm)
-    dark, faint = np.quantile(light, [0.05, 0.3])  # the background counts as some light
-    light = np.log((light - dark).clip(0) + max(faint - dark, 1e-6 * np.ptp(light)) + 1e-30)
-    brighter = light - ring_medians(light, usable, fwhm / 3)
     covariance, spread = (
         ring_sums(product * usable, _SLOPE_POOLING * fwhm)
-        for product in (brighter * excess.clip(-2, 2), brighter**2 + 0.01)
+        for product in (lobes * excess.clip(-2, 2), lobes**2 + 0.01)
     )
     # From 0 for the background's noise, through 1 for photons', to 2 for speckles.
-    power = (covariance / (spread + 1e-9)).clip(0, 2)
-    return NoiseMap(ring, np.exp(power * brighter / 2).astype(np.float32))
+    power = (covariance / (spread + 1e-9)).clip(0, 2).astype(np.float32)
+    return NoiseMap(ring, np.exp(power * lobes / 2))

@@ -109,9 +109,10 @@ def _fitted(squares: np.ndarray, predictors: np.ndarray) -> np.ndarray:
     """The likeliest positive weights of `predictors` (k, n) in the variance of n values."""
     weights = np.full(len(predictors), 1 / len(predictors))
     for _ in range(_FIT_ROUNDS):
-        variance = weights @ predictors + 1e-12
-        tamed = squares * (_FIT_FREEDOM + 1) / (_FIT_FREEDOM + squares / variance)
-        weights *= predictors @ (tamed / variance**2) / (predictors @ (1 / variance) + 1e-30)
+        precision = 1 / (weights @ predictors + 1e-12)
+        ratios = squares * precision
+        tamed = (_FIT_FREEDOM + 1) * ratios / (_FIT_FREEDOM + ratios)
+        weights *= predictors @ (tamed * precision) / (predictors @ precision + 1e-30)
     return weights
 
 
@@ -143,7 +144,7 @@ def fitted_scatter(
     # Where wings outshine the noise, their error raises T and P, which must not take the credit.
     plain = 1 + (np.array([np.ones(area.shape), steep, around]) - 1) / (1 + wings[0])
     some = np.flatnonzero(area)[:: max(1, int(fwhm**2 / 5))]  # neighbours add little
-    predictors = np.concatenate([plain, wings * (own == 0)]).reshape(5, -1)[:, some]
+    predictors = np.concatenate([plain, wings * (own == 0)]).reshape(5, -1).take(some, 1)
     weights = _fitted((residual + rest).ravel()[some] ** 2, predictors)
     weights /= weights[:3].sum() + 1e-30
     speckles, errors = np.tensordot(weights[:3], plain, 1), np.tensordot(weights[3:], wings, 1)

@@ -9,8 +9,9 @@ and is zero elsewhere. The offset `first` is not positive, so the band includes 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -42,16 +43,22 @@ class Banded:
         if isinstance(other, Banded):
             return self._product(other)
         if other.size == len(other) and np.isrealobj(self.rows) and np.iscomplexobj(other):
-            real, imaginary = (self._by_diagonals @ p.ravel() for p in (other.real, other.imag))
-            return (real + 1j * imaginary).reshape(other.shape)
+            found = np.empty(len(other), np.result_type(self.rows, other))
+            found.real, found.imag = (self._diagonals @ p.ravel() for p in (other.real, other.imag))
+            return found.reshape(other.shape)
         columns = other.reshape(len(other), -1)
         return self._mixed(windows(columns, self.first, self.rows.shape[1])).reshape(other.shape)
 
     @cached_property
-    def _by_diagonals(self) -> sparse.dia_array:
-        offsets = self.first + np.arange(self.rows.shape[1])
-        diagonals = np.ascontiguousarray(self.T.rows.T[::-1])
-        return sparse.dia_array((diagonals, offsets), (len(self.rows),) * 2)
+    def _diagonals(self) -> sparse.dia_array:
+        size, count = self.rows.shape
+        flat = np.zeros(count * (size + count + 1), self.rows.dtype)
+        # Rows that are one item longer shift each diagonal by one, as SciPy stores them.
+        skewed = flat.reshape(count, -1)[:, :size]
+        for start in range(0, size, 1024):  # a transpose is fast within the cache
+            skewed[:, start : start + 1024] = self.rows[start : start + 1024].T
+        diagonals = flat[-self.first :][: count * (size + count)].reshape(count, -1)
+        return sparse.dia_array((diagonals, self.first + np.arange(count)), (size, size))
 
     def _mixed(self, terms: np.ndarray) -> np.ndarray:
         """The sums over i of ``rows[c, i] * terms[c, i]``, without a copy of the terms."""
@@ -95,8 +102,15 @@ class Banded:
         steps = windows(kept, self.first, count) - kept[:, None]
         return replace(self, rows=self.rows[kept] * (steps == self.first + np.arange(count)))
 
-    def cholesky(self, diagonal: np.ndarray) -> np.ndarray:
-        """LAPACK's lower factor of a Hermitian matrix with more on its `diagonal`."""
+    def solver(self, diagonal: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The inverse of a Hermitian matrix with more on its `diagonal`, for a complex vector."""
         bands = self.rows[:, -self.first :].conj().astype(np.result_type(self.rows, diagonal))
         bands[:, 0] += diagonal
-        return np.asarray(linalg.cholesky_banded(bands.T, True, lower=True, check_finite=False))
+        columns = linalg.cholesky_banded(bands.T, True, lower=True, check_finite=False).T
+        pivots = columns[:, 0].real ** -2
+        # As L D L', with both triangles stored: LAPACK is slow to divide, and to transpose.
+        lower = Banded(columns * (1 / columns[:, :1].real), 0)
+        kind = np.result_type(bands, np.complex64)
+        down, up = (rows.astype(kind, copy=False).T for rows in (lower.rows, lower.T.rows.conj()))
+        sweep = partial(linalg.get_lapack_funcs("tbtrs", dtype=kind), diag="U")
+        return lambda vector: sweep(up, pivots * sweep(down, vector, "L")[0], "U")[0]

@@ -102,8 +102,10 @@ class Optics:
 
 def _binned(values: np.ndarray, bins: list[np.ndarray], shares: list[np.ndarray]) -> np.ndarray:
     binned = np.empty((len(bins), *values.shape[1:]), np.result_type(values, np.float32))
-    for index, (members, weights) in enumerate(zip(bins, shares, strict=True)):
-        binned[index] = np.tensordot(weights, values[members], 1)
+    for index, members in enumerate(bins):
+        weights = shares[index].astype(binned.dtype)
+        run = values[members[0] : members[-1] + 1].reshape(len(members), -1)
+        np.dot(weights, run.astype(binned.dtype, copy=False), binned[index, ...].reshape(-1))
     return binned
 
 

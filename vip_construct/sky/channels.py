@@ -111,9 +111,11 @@ class Channels:
 
     def cells_of(self, points: Points) -> np.ndarray:
         """The flat sky of points, whose fluxes must already have their factor s."""
-        phases = self.polar.point_phases(points.places).T
+        polar = self.polar
+        phases = np.ascontiguousarray(polar.point_phases(points.places).T).view(float)
         profiles = self.profiles(points.places) * points.fluxes.T[:, None]
-        return np.concatenate([(each @ phases)[self.polar.cells] for each in profiles])
+        flat = polar.ring * polar.n_orders + polar.order
+        return np.concatenate([(each @ phases).view(complex).take(flat) for each in profiles])
 
     @cached_property
     def shrinking(self) -> np.ndarray:

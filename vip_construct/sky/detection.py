@@ -114,7 +114,8 @@ def detect_sources(scene: AnyScene, refit_star: bool = False) -> tuple[AnyScene,
     first = [scene.first_look().learn(scene.nothing)[0]]  # in a list, so that rounds can free it
     if (part := _lit_rings(scene, first[0])) is None:
         return _in_rounds(scene, first.pop(), refit_star)
-    found, whole = _in_rounds(scene.on(part), None, False)[0].sources, scene.nothing.resolved
+    narrow, whole = scene.on(part), scene.nothing.resolved
+    found = _in_rounds(narrow, first[0].within(narrow.channels), False)[0].sources
     resolved, diffuse = np.array([whole, whole])
     resolved[scene.polar.rings_of(part)], diffuse[scene.polar.rings_of(part)] = found[1:]
     return replace(scene, background=Sources(found.points, resolved, diffuse)), first[0]
@@ -156,7 +157,10 @@ def _in_rounds(
         if not last and remaining != _MOST_ROUNDS - 3:
             continue  # before then any blob passes for a point, and after it a crowd is overfitted
 
-        new, resolved = split_points(likelihood.given(diffuse), resolved, known)
+        # Of the star's last fit only the references' sources are kept, which are dark.
+        new, resolved = split_points(
+            likelihood.given(diffuse), resolved, known, refit_star and last
+        )
         points, nodes = points.joined(scene.channels.expected(new)), polar.nodes_of(new)
         if last and not len(new.places):
             break

@@ -8,7 +8,7 @@ precision P. With them it is the derotated mean of what the star's model leaves.
 from __future__ import annotations
 
 import numpy as np
-from scipy import fft, linalg, ndimage
+from scipy import fft, ndimage
 
 from ..core.derotation import along_tracks
 from ..core.geometry import radii
@@ -46,8 +46,7 @@ def wiener_image(likelihood: Likelihood, optics: Optics) -> np.ndarray:
     """The posterior mean under a wide prior that is the same everywhere, so linear in the data."""
     polar = likelihood.polar
     prior = (likelihood.curvature / polar.area / _PRIOR**2)[polar.ring, 0]
-    factor = likelihood.matrix.cholesky(prior.astype(float))
-    cells = linalg.cho_solve_banded((factor, True), polar.to_cells(likelihood.vector))
+    cells = likelihood.matrix.solver(prior.astype(float))(polar.to_cells(likelihood.vector))
     return polar.to_square(polar.from_cells(optics.whole_blur @ cells) * polar.n_azimuths)
 
 

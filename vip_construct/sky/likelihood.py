@@ -76,10 +76,10 @@ class Likelihood:
         return replace(self, vector=self.gradient(sky))
 
     @cached_property
-    def splitting(self) -> tuple[np.ndarray, np.ndarray]:
-        """ADMM's rho by ring, and the banded Cholesky factor of N with it on the diagonal."""
+    def splitting(self) -> tuple[np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+        """ADMM's rho by ring, and the inverse of N with it on the diagonal."""
         rho = np.float32(_STIFFNESS) * self.curvature / self.polar.area
-        return rho, self.matrix.cholesky(rho[self.polar.ring, 0])
+        return rho, self.matrix.solver(rho[self.polar.ring, 0])
 
     def quadratic(self) -> Quadratic:
         """For a fit in which the sky is one channel."""
@@ -109,6 +109,13 @@ class ChannelLikelihood:
     def banded(self) -> Banded:
         """N for a sky of the expected spectrum."""
         return self.matrix  # type: ignore[no-any-return]
+
+    def within(self, channels: Channels) -> ChannelLikelihood | None:
+        """On a grid from `Polar.between`; None unless N is banded."""
+        if not isinstance(self.matrix, Banded):
+            return None
+        cells = self.channels.polar.cells_of(channels.polar)
+        return ChannelLikelihood(channels, self.matrix.among(cells), self.vector[:, cells], 1.0)
 
     def searched(self, vector: np.ndarray) -> np.ndarray:
         """The S/N of each colour at each node. One band has no colours to search."""

@@ -52,7 +52,7 @@ class Polar:
         self.order_weights = np.where(np.arange(self.n_orders), 2, 1) / self.n_azimuths
         # How many rings inside each cell's have its order too.
         self.depth = self.ring - np.argmax(self.kept, axis=0)[self.order]
-        self.in_orders = self.ring * (self.n_azimuths // 2 + 1) + self.order  # of a flat real FFT
+        self._packed = self.ring * (self.n_azimuths // 2) + self.order  # see `to_cells`
         self.points = circles(self.radii, self.n_azimuths)
         # Each node's share of the sky, in FWHM squared.
         self.area = (self.radii * (2 * np.pi / self.n_azimuths) * self.step / fwhm**2).astype(
@@ -118,15 +118,24 @@ class Polar:
 
     def to_cells(self, values: np.ndarray) -> np.ndarray:
         """The orders of an array (rings, azimuths), shape (cells,)."""
-        return np.asarray(fft.rfft(values).take(self.in_orders))
+        # OpenCV's transform is twice as fast as SciPy's. It packs a ring as the real order 0 and
+        # then pairs, so one number ahead of it lines the pairs up, and order 0 is imaginary.
+        packed = np.zeros(values.size + 2, np.result_type(values, np.float32))
+        rings = packed[1:-1].reshape(self.shape)
+        cv2.dft(values.astype(packed.dtype, copy=False), rings, cv2.DFT_ROWS)
+        cells = packed.view(np.result_type(packed, np.complex64)).take(self._packed)
+        cells[: len(rings)] = rings[:, 0]
+        return np.asarray(cells)
 
     def from_cells(self, cells: np.ndarray) -> np.ndarray:
         """The inverse of `to_cells`. Leading axes are kept."""
-        orders = np.zeros(
-            (*cells.shape[:-1], len(self.radii), self.n_azimuths // 2 + 1), cells.dtype
-        )
-        orders.reshape(*cells.shape[:-1], -1)[..., self.in_orders] = cells
-        return np.asarray(fft.irfft(orders))
+        if cells.ndim > 1:
+            return np.array([self.from_cells(each) for each in cells])
+        pairs = np.zeros(self.points.size // 2 + 1, np.result_type(cells, np.complex64))
+        pairs[self._packed[len(self.radii) :]] = cells[len(self.radii) :]
+        rings = pairs.view(pairs.real.dtype)[1:-1].reshape(self.shape)
+        rings[:, 0] = cells[: len(rings)].real
+        return np.asarray(cv2.idft(rings, flags=cv2.DFT_ROWS | cv2.DFT_SCALE))
 
     def apply(self, matrix: Banded, values: np.ndarray) -> np.ndarray:
         """A matrix over cells, acting on an array (rings, azimuths)."""

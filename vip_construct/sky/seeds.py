@@ -72,31 +72,34 @@ def colour_peaks(
     return seeds
 
 
-def _sparse_peaks(likelihood: Likelihood, compact: np.ndarray, known: Points) -> np.ndarray:
+def _sparse_peaks(
+    likelihood: Likelihood, compact: np.ndarray, known: Points, only_dark: bool
+) -> np.ndarray:
     """Where a sparse sky has peaks of either sign, but for those near a far brighter one.
 
     The `likelihood` is that of what it leaves.
     """
     polar = likelihood.polar
-    flux = np.abs(polar.convolve(polar.smoothing(_SEED_WIDTH), compact))
-    flux *= np.pi / np.log(16) * _SEED_WIDTH**2
+    signed = polar.convolve(polar.smoothing(_SEED_WIDTH), compact)
+    flux = np.abs(signed) * np.pi / np.log(16) * _SEED_WIDTH**2
     # The penalty leaves a part of each source in the residuals, and most near the star.
     height = flux * likelihood.curvature + np.abs(likelihood.vector)
     peaks = _peaks(flux) & (flux * likelihood.curvature > likelihood.noise)
     peaks &= height > _TAKEOVER[0] * likelihood.noise
-    places, flux = polar.points[peaks], flux[peaks]
+    places, flux, wanted = polar.points[peaks], flux[peaks], (signed[peaks] < 0) | (not only_dark)
     gaps = np.abs(places[:, None] - known.places) / polar.fwhm
     wings = np.where(gaps < 1, np.inf, _WINGS * np.abs(known.fluxes[:, 0]) / (1 + gaps**3))
-    places, flux = (part[flux > wings.max(axis=1, initial=0)] for part in (places, flux))
-    return np.asarray(places[flux > least_neighbour(places, places, flux, polar.fwhm)])
+    clear = flux > wings.max(axis=1, initial=0)
+    clear &= flux > least_neighbour(places, places[clear], flux[clear], polar.fwhm)
+    return np.asarray(places[clear & wanted])
 
 
 def split_points(
-    likelihood: Likelihood, compact: np.ndarray, known: Points
+    likelihood: Likelihood, compact: np.ndarray, known: Points, only_dark: bool
 ) -> tuple[Points, np.ndarray]:
     """The sources of a sparse sky that points explain, and what remains of it."""
     polar, without = likelihood.polar, likelihood.given(compact)
-    if not len(seeds := _sparse_peaks(without, compact, known)):
+    if not len(seeds := _sparse_peaks(without, compact, known, only_dark)):
         return Points.none(), compact
     about, reach = without.quadratic(), REACH * polar.fwhm
     while len(seeds):

@@ -73,10 +73,10 @@ class SingleBand(Scene):
             terms.append(adi_equations(polar, spectra, data.phases, observation.threads))
         if star is not None:
             mean, phase = (a.mean(axis=-1, keepdims=True) for a in (spectra, data.phases))
-            samples = [polar.spectra_of(images) for images in star.noise_samples]
+            samples = [each[-len(polar.radii) :] for each in star.noise_spectra]
             terms.append(rdi_equations(polar, mean, phase, samples, data.gaps))
             variance = mean_square(data.changes if observation.turns else misfit)
-            noise = noise_map(variance, observation.coverage > 0.5, polar.fwhm, star.starlight)
+            noise = noise_map(variance, observation.coverage > 0.5, polar.fwhm, star.lobes)
             azimuthal = data.on_tracks(noise.azimuthal)
         total = sum(terms[1:], terms[0]).of_sky(self.optics.blur, polar.n_azimuths)
         likelihood = ChannelLikelihood(self.channels, total.matrix, total.vector[None], azimuthal)
@@ -94,5 +94,5 @@ class SingleBand(Scene):
             noise = noise_map(mean_square(data.changes), usable, fwhm)
             return super().image(sky)[0], noise.azimuthal
         star = self.star.for_imaging(self._frames(self.sources).mean(axis=0))
-        noise = noise_map((data.mean - star.image) ** 2, usable, fwhm, star.starlight)
+        noise = noise_map((data.mean - star.image) ** 2, usable, fwhm, star.lobes)
         return rdi_image(data, star, 0.0), noise.azimuthal

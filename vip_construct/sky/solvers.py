@@ -10,8 +10,6 @@ from __future__ import annotations
 from collections.abc import Callable
 
 import numpy as np
-from scipy import fft
-from scipy.linalg import lapack
 
 from .likelihood import Likelihood
 
@@ -27,17 +25,15 @@ def solve_sparse(
     iterations: int,
 ) -> np.ndarray:
     """The lasso by ADMM: the sky on top of a `fixed` one, with an L1 `penalty` at each node."""
-    polar, (rho, factor) = likelihood.polar, likelihood.splitting
-    target = polar.to_cells(likelihood.gradient(fixed))
-    flat, cell_rho = polar.in_orders, rho[polar.ring, 0]
+    polar, (rho, solve) = likelihood.polar, likelihood.splitting
+    target, cell_rho = polar.to_cells(likelihood.gradient(fixed)), rho[polar.ring, 0]
     high = np.where(likelihood.free, penalty / rho, np.inf).astype(np.float32)
     low, sky = -high, start
     dual = np.clip(likelihood.gradient(fixed + start) / rho, low, high)
     for _ in range(iterations):
-        orders = fft.rfft(sky - dual)
-        cells = orders.reshape(-1)
-        cells[flat] = lapack.cpbtrs(factor, target + cell_rho * cells[flat], lower=1)[0]
-        moved = _OVER_RELAXATION * (fft.irfft(orders) - sky) + sky + dual
+        cells = polar.to_cells(sky - dual)
+        moved = polar.from_cells(_OVER_RELAXATION * (solve(target + cell_rho * cells) - cells))
+        moved += sky - (_OVER_RELAXATION - 1) * dual
         dual = np.minimum(np.maximum(moved, low), high)
         sky = moved - dual
     return sky

@@ -12,13 +12,14 @@ A map of flux gets each source as a peak that is as high as its flux.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from ..core.aperture import aperture_sums
 from ..core.bad_pixels import fill_holes, static_frame
 from ..core.derotation import quick_average, turned
-from ..core.geometry import central, radii
+from ..core.geometry import central, overlap, radii
 from ..core.resources import thread_map
 from ..inputs.observation import Observation
 from .binned import BinnedFrames, Optics
@@ -74,6 +75,13 @@ class SourceModel:
             return np.zeros(observation.shape, np.float32)
         return quick_average(self.signal, observation.angles, observation.weights)
 
+    @cached_property
+    def _diffuse_image(self) -> np.ndarray:
+        """Out to the furthest of its light that single precision could hold."""
+        image = self.optics.image_of(self.found.diffuse)
+        lit = np.abs(image) >= np.finfo("f").eps * np.abs(image).max()
+        return central(image, min(int(radii(image.shape)[lit].max()) + 2, len(image) // 2))
+
     def _paint(self, cube: np.ndarray, sign: int) -> None:
         angles, (points, resolved, diffuse) = self.observation.angles, self.found
         for sources, psf in self.optics.with_psfs(points, resolved):
@@ -83,25 +91,25 @@ class SourceModel:
                 psf = central(psf * fade, int(np.ceil(_SHOWN[1] * fwhm)))
             paint(cube, angles, sources, sign * psf)
         if diffuse.any():
-            image = sign * self.optics.image_of(diffuse)
+            image = sign * self._diffuse_image
+            within = cube[:, *overlap(cube.shape, len(image) // 2)[0]]
 
             def add(index: int) -> None:
-                cube[index] += turned(image, -angles[index], smooth=True)
+                within[index] += turned(image, -angles[index], smooth=True)
 
             thread_map(add, range(len(cube)), self.observation.threads)
 
-    def subtracted_from(self, observation: Observation) -> Observation:
-        """The observation without the detected sources."""
+    def subtract_from(self, observation: Observation) -> None:
+        """Take the detected sources out of an observation's frames, in place."""
         if not self.found:
-            return observation
-        frames = observation.frames.copy()
+            return
+        frames, valid = observation.frames, observation.valid
+        before = 0.0 if valid is None else static_frame(frames)
         self._paint(frames, -1)
-        if observation.valid is not None:  # their light had spread into the gaps
-            known = observation.coverage > 0.5
-            static = np.where(known, static_frame(frames), static_frame(observation.frames))
-            for frame, measured in zip(frames, observation.valid, strict=True):
+        if valid is not None:  # their light had spread into the gaps
+            static = np.where(observation.coverage > 0.5, static_frame(frames), before)
+            for frame, measured in zip(frames, valid, strict=True):
                 frame[:] = static + fill_holes(np.where(measured, frame - static, np.nan))
-        return replace(observation, frames=frames)
 
     def add_to(self, cube: np.ndarray) -> None:
         """Put all that was taken out back into residual images (frames, side, side), in place."""
@@ -134,8 +142,9 @@ def single_band(observation: Observation) -> SingleBand:
 def model_sources(
     observation: Observation, detect: bool
 ) -> tuple[SingleBand, SourceModel, Observation]:
-    """The scene, with its sources if they are to be sought; those; and the rest of the frames."""
+    """The scene, with its sources if they are to be sought; those; and the frames, less them."""
     scene = single_band(observation)
     scene = detect_sources(scene)[0] if detect else scene
     model = SourceModel.of(scene, observation.signal)
-    return scene, model, model.subtracted_from(observation)
+    model.subtract_from(observation)
+    return scene, model, observation

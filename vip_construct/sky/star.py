@@ -17,8 +17,9 @@ from scipy import ndimage
 
 from ..core.geometry import offsets, radii
 from ..core.psf import blurred
-from ..core.variance import mean_frame, mean_square, noise_map
+from ..core.variance import lobes_of, mean_frame, mean_square, noise_map
 from ..inputs.observation import Observation
+from .polar import polar_for
 
 _MOST_MODES = 100  # of the references; further ones are mostly their own noise
 _PENALTY = 0.3  # on their weights, in units where 1 expects them to add up to about one frame
@@ -77,9 +78,10 @@ def _modes(deviations: np.ndarray, scatter: np.ndarray) -> np.ndarray:
     if len(deviations) <= _MOST_MODES:
         return deviations
     flat, weights = deviations.reshape(len(deviations), -1), scatter.ravel() ** -2
-    # Subspace iteration, from runs of neighbouring frames.
-    runs = np.arange(len(flat)) * _MOST_MODES // len(flat)
-    mixtures = np.eye(_MOST_MODES, dtype=np.float32)[runs]
+    # Subspace iteration, from runs of neighbouring frames. One run is left out: all of them sum to
+    # zero, and rounding would then choose the last mode.
+    runs = np.arange(len(flat)) * (_MOST_MODES + 1) // len(flat)
+    mixtures = np.eye(_MOST_MODES + 1, _MOST_MODES, dtype=np.float32)[runs]
     for _ in range(2):
         mixtures = np.linalg.qr(flat @ (mixtures.T @ flat * weights).T)[0]
     return np.asarray(mixtures.T @ flat).reshape(-1, *scatter.shape)
@@ -108,13 +110,13 @@ class _Regression:
         basis: np.ndarray,
         penalties: np.ndarray,
         misfit: np.ndarray,
-        star: np.ndarray,
+        lobes: np.ndarray,
         observation: Observation,
     ) -> None:
         fwhm, usable = observation.fwhm, observation.coverage > 0.5
         self._basis, self._width = basis, _SMOOTHING * fwhm
-        self._gain = usable / noise_map(mean_square(misfit), usable, fwhm, star).scatter
-        variance = blurred(np.mean(self._weighted(misfit) ** 2, axis=0).reshape(star.shape), fwhm)
+        self._gain = usable / noise_map(mean_square(misfit), usable, fwhm, lobes).scatter
+        variance = blurred(np.mean(self._weighted(misfit) ** 2, axis=0).reshape(lobes.shape), fwhm)
         typical = np.median(variance[usable]) + 1e-30
         self._gain = self._gain / np.sqrt(np.maximum(variance / typical / _OUTLIER, 1))
         self._design = self._weighted(basis)
@@ -122,7 +124,10 @@ class _Regression:
         self._gram = gram + np.diag(penalties * typical * fwhm**2 + 1e-5 * np.diag(gram) + 1e-30)
 
     def _weighted(self, images: np.ndarray) -> np.ndarray:
-        return np.array([blurred(image * self._gain, self._width).ravel() for image in images])
+        found = np.empty((len(images), self._gain.size), np.float32)
+        for row, image in zip(found, images, strict=True):
+            row[:] = blurred(image * self._gain, self._width).ravel()
+        return found
 
     def fitted(self, images: np.ndarray) -> np.ndarray:
         """The best mixture of the basis for each of `images`."""
@@ -135,8 +140,9 @@ def _unexplained(
 ) -> tuple[np.ndarray, _Regression]:
     """Changes of a star's image less its `variations`, and the regression that finds those."""
     basis = np.concatenate([_planes(star.shape), variations(star)])
+    lobes = lobes_of(star, observation.coverage > 0.5, observation.fwhm)
     for _ in range(2):
-        regression = _Regression(basis, np.zeros(len(basis)), changes, star, observation)
+        regression = _Regression(basis, np.zeros(len(basis)), changes, lobes, observation)
         changes = changes - regression.fitted(changes)
     return changes, regression
 
@@ -148,10 +154,11 @@ class Star:
     observation: Observation  # without its frames
     mean: np.ndarray  # of those frames
     starlight: np.ndarray  # the lesser of that and the references' mean, with no background
+    lobes: np.ndarray  # `lobes_of` that
     basis: np.ndarray
     penalties: np.ndarray
     modes: np.ndarray  # the main ways (n, side, side) in which the references differ
-    noise_samples: list[np.ndarray]  # sets of images like what the fit leaves, with no sky
+    noise_spectra: list[np.ndarray]  # on all rings: of images like the misfit, but with no sky
     mixture: np.ndarray  # of the basis
     slopes: np.ndarray  # of the background, which the corners alone set, so that no disk does
     reference_sources: np.ndarray | float = 0.0  # negative: it takes them out of the mixture
@@ -165,7 +172,10 @@ class Star:
         slopes = excess - excess.mean()  # the levels were matched as the references were loaded
         starlight, pattern = np.minimum(pattern, mean - slopes) - theirs, pattern - theirs
         some = modes[:: 1 + len(modes) // _NOISE_SAMPLES]
-        scatter = noise_map(mean_square(some), usable, observation.fwhm, pattern).scatter
+        fwhm, polar = observation.fwhm, polar_for(len(mean), observation.fwhm, 0.0)
+        scatter = noise_map(
+            mean_square(some), usable, fwhm, lobes_of(pattern, usable, fwhm)
+        ).scatter
         modes, free = _modes(modes, scatter), variations(pattern)
         leading = _leading(modes, scatter)
         zoned = _zones(observation)[:, None] * np.concatenate([free[:1], leading[:_LEADING]])
@@ -182,10 +192,11 @@ class Star:
             observation=observation.without_frames(),
             mean=mean,
             starlight=starlight,
+            lobes=lobes_of(starlight, usable, fwhm),
             basis=np.concatenate(groups),
             penalties=np.repeat(penalties, [len(group) for group in groups]),
             modes=leading,
-            noise_samples=samples,
+            noise_spectra=[polar.spectra_of(images) for images in samples],
             mixture=pattern + theirs + excess,
             slopes=slopes + theirs - theirs.mean(),
         )
@@ -197,7 +208,7 @@ class Star:
         return np.asarray(self.mixture + self.reference_sources)
 
     def _regression(self, misfit: np.ndarray) -> _Regression:
-        return _Regression(self.basis, self.penalties, misfit, self.starlight, self.observation)
+        return _Regression(self.basis, self.penalties, misfit, self.lobes, self.observation)
 
     def refitted(self, sky: np.ndarray | float = 0.0) -> Star:
         """Fitted to the mean frame less the `sky` in it, weighted by what this fit leaves."""
@@ -218,7 +229,7 @@ class Star:
         fwhm, usable = self.observation.fwhm, self.observation.coverage > 0.5
         target, distance = self.mean - sources - self.reference_sources, radii(usable.shape)
         variance = (target - self.mixture) ** 2
-        scatter = noise_map(variance, usable, fwhm, self.starlight).scatter
+        scatter = noise_map(variance, usable, fwhm, self.lobes).scatter
         gain = usable / np.hypot(scatter, np.median(scatter[np.abs(distance / fwhm - _EVEN) < 0.5]))
 
         def detail(image: np.ndarray) -> np.ndarray:

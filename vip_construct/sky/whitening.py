@@ -21,7 +21,7 @@ from scipy import fft, ndimage
 from scipy.linalg import lapack
 from scipy.sparse.linalg import LinearOperator, cg
 
-from ..core.resources import in_chunks, thread_map
+from ..core.resources import in_chunks
 from ..core.rings import robust_sigma
 from .banded import Banded, windows
 from .polar import Polar
@@ -33,6 +33,7 @@ _RADIAL_SHRINKAGE = 0.02  # likewise, of each ring's variance
 _ORDER_POOLING = (0.7, 0.15)  # orders, and a share of the order: the spectrum is smooth in log
 _SAMPLES = 24  # that a radial covariance is learnt from: fewer frames are pooled over more rings
 _WIDEST_POOLING = 3.0  # FWHM in radius; speckles change too much beyond it
+_RINGS_AT_ONCE = 8
 _CLIP = 3.0  # sigma
 _IMPUTING = 25  # iterations: the first remove the step, and later ones only refine what is smooth
 
@@ -77,14 +78,17 @@ def _products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 def _time_whitening(polar: Polar, spectra: np.ndarray, nproc: int = 1) -> np.ndarray:
     """For each ring, the (frames, frames) matrix that leaves its speckles uncorrelated in time."""
     n_frames = spectra.shape[-1]
+    grams = np.empty((len(spectra), n_frames, n_frames), np.float32)
 
-    def gram(ring: int) -> np.ndarray:
-        series = spectra[ring, : len(polar.ring_cells[ring])]
-        series = series / np.sqrt(_products(series, series).real / n_frames + 1e-30)[:, None]
-        parts = np.concatenate([series.real, series.imag])
-        return np.asarray(parts.T @ parts)
+    def gram(rings: slice) -> None:
+        count = len(polar.ring_cells[rings][-1])
+        parts = spectra[rings, :count].view("f")
+        power = np.einsum("rot,rot->ro", parts, parts) / n_frames + 1e-30
+        parts = parts * (polar.kept[rings, :count] / np.sqrt(power))[..., None]
+        products = parts.swapaxes(1, 2) @ parts
+        grams[rings] = products[:, ::2, ::2] + products[:, 1::2, 1::2]
 
-    grams = np.array(thread_map(gram, range(len(spectra)), nproc))
+    in_chunks(gram, len(spectra), _RINGS_AT_ONCE, nproc)
     pooling = gaussian_rows(polar.radii, _TIME_POOLING * polar.fwhm)
     grams = np.tensordot(
         pooling / (pooling @ polar.kept.sum(axis=1))[:, None].astype("f"), grams, 1
@@ -95,13 +99,14 @@ def _time_whitening(polar: Polar, spectra: np.ndarray, nproc: int = 1) -> np.nda
 
 def _lagged(values: np.ndarray, n_lags: int, nproc: int) -> np.ndarray:
     """`_products` of each ring with those inside it, shape (rings, orders, lags)."""
-    found = np.zeros((*values.shape[:2], n_lags), values.dtype)
+    found = np.empty((*values.shape[:2], n_lags), values.dtype)
 
-    def multiply(ring: int) -> None:
-        inner = values[max(ring + 1 - n_lags, 0) : ring + 1].swapaxes(0, 1)
-        found[ring, :, : inner.shape[1]] = (inner @ values[ring].conj()[..., None])[:, ::-1, 0]
+    def multiply(rings: slice) -> None:
+        first = max(rings.start + 1 - n_lags, 0)
+        inner = windows(values[first : rings.stop], 1 - n_lags, n_lags)[rings.start - first :]
+        found[rings] = (inner.swapaxes(1, 2) @ values[rings].conj()[..., None])[..., ::-1, 0]
 
-    thread_map(multiply, range(len(values)), nproc)
+    in_chunks(multiply, len(values), 2 * _RINGS_AT_ONCE, nproc)
     return found
 
 
@@ -151,7 +156,8 @@ def _last_innovation(covariance: np.ndarray) -> np.ndarray:
 def _clipped(polar: Polar, spectra: np.ndarray) -> np.ndarray:
     """`spectra` with whatever stands out from its ring cut down, so that it is not learnt."""
     rings = fft.irfft(spectra.transpose(2, 0, 1), polar.n_azimuths, norm="forward")
-    middle = np.median(rings, axis=-1, keepdims=True)
+    half = polar.n_azimuths // 2
+    middle = np.sort(rings)[..., half - 1 : half + 1].mean(axis=-1, keepdims=True)  # the median
     reach = _CLIP * robust_sigma(rings - middle, -1)[..., None]
     return polar.spectra(np.clip(rings, middle - reach, middle + reach))
 
@@ -163,6 +169,8 @@ def _equations(
     vector = _products(response[cells], precision @ spectra[cells])
     reach = -precision.first
     inner = _lagged(response, reach + 1, nproc)[cells]
+    # With two frames they are real but for rounding, and real products cost half as much.
+    inner = inner.real if np.abs(inner.imag).max() < 1e-6 * inner.real.max() else inner
     outer = Banded(inner[:, ::-1], -reach).T.rows.conj()
     overlaps = np.hstack([inner[:, :0:-1], outer])
     return Equations(Banded(precision.rows * overlaps, -reach), vector)
@@ -174,16 +182,20 @@ def _imputed(polar: Polar, spectra: np.ndarray, precision: Banded, gaps: np.ndar
     Zeros would leave a step, which whitening magnifies. Each round of the source model would then
     answer the last one's step with more false light.
     """
-    scale = gaps / np.sqrt(np.bincount(polar.ring, precision.diagonal()))[:, None].astype("f")
+    if not gaps.any():
+        return spectra
+    part = polar.between(*polar.radii[gaps.any(axis=1)][[0, -1]])
+    rings, among = polar.rings_of(part), polar.cells_of(part)
+    near, gaps, filled = precision.among(among), gaps[rings], spectra.copy()
+    scale = gaps / np.sqrt(np.bincount(part.ring, near.diagonal()))[:, None].astype("f")
 
     def normal(values: np.ndarray) -> np.ndarray:
-        return np.ravel(scale * polar.apply(precision, scale * values.reshape(gaps.shape)))
+        return np.ravel(scale * part.apply(near, scale * values.reshape(gaps.shape)))
 
-    cells, filled = (polar.ring, polar.order, 0), spectra.copy()
-    pull = scale * polar.from_cells(precision @ spectra[cells])
+    pull = scale * part.from_cells((precision @ spectra[*polar.cells, 0])[among])
     operator = LinearOperator((gaps.size,) * 2, normal, dtype=np.float32)
     values = cg(operator, pull.ravel(), maxiter=_IMPUTING)[0]
-    filled[cells] -= polar.to_cells(scale * values.reshape(gaps.shape))
+    filled[rings][*part.cells, 0] -= part.to_cells(scale * values.reshape(gaps.shape))
     return filled
 
 
@@ -209,7 +221,7 @@ def adi_equations(
         turning = _products(sky, data) / (_products(sky, sky).real + 1e-20)
         speckles[rings] = data - sky * turning[..., None]
 
-    in_chunks(whiten, len(spectra), 4, nproc)
+    in_chunks(whiten, len(spectra), _RINGS_AT_ONCE, nproc)
     speckles = speckles if n_free > 1 else _clipped(polar, spectra)
     precision = _radial_precision(polar, speckles, max(n_free - 1, 1), nproc)
     return _equations(polar, spectra, response, precision, nproc)
@@ -219,34 +231,34 @@ def rdi_equations(
     polar: Polar,
     misfit: np.ndarray,
     phases: np.ndarray,
-    noise_samples: Sequence[np.ndarray],
+    noise_spectra: Sequence[np.ndarray],
     gaps: np.ndarray | None,
 ) -> Equations:
     """The equations for the sky in what the references leave of the mean frame.
 
     That one image cannot tell a disk from its own speckles. So their spectrum is taken from
-    `noise_samples`, which hold no sky, and only its level from the `misfit`.
+    `noise_spectra`, which hold no sky, and only its level from the `misfit`.
 
     Parameters
     ----------
     misfit : ndarray, shape (rings, orders, 1)
     phases : ndarray, shape (orders, 1)
-    noise_samples : ndarrays, shape (rings, orders, any)
+    noise_spectra : ndarrays, shape (rings, orders, any)
     gaps : ndarray of bool, shape (rings, azimuths), or None
     """
     power = np.abs(_clipped(polar, misfit)[..., 0]) ** 2
     over_orders = _order_pooling(polar)
     over_rings = gaussian_rows(polar.radii, polar.fwhm / 2)
     scaled = []
-    for samples in noise_samples:
+    for samples in noise_spectra:
         smooth = _products(samples, samples).real @ over_orders.T + 1e-30
         ratios = np.sort(np.where(polar.kept, power / smooth, np.inf))
         medians = ratios[np.arange(len(ratios)), polar.kept.sum(axis=1) // 2] / np.log(2)
         scale = np.exp(over_rings @ np.log(medians + 1e-30)).astype(np.float32)
-        scaled.append(samples * np.sqrt(scale / len(noise_samples))[:, None, None])
+        scaled.append(samples * np.sqrt(scale / len(noise_spectra))[:, None, None])
     learnt = np.concatenate(scaled, axis=-1)
-    response = np.ascontiguousarray(np.broadcast_to(phases, misfit.shape))
-    precision = _radial_precision(polar, learnt, 1)
+    precision, phase = _radial_precision(polar, learnt, 1), phases[polar.order]
     if gaps is not None:
         misfit = _imputed(polar, misfit, precision, gaps)
-    return _equations(polar, misfit, response, precision)
+    matrix = replace(precision, rows=precision.rows * np.abs(phase) ** 2)
+    return Equations(matrix, phase[:, 0].conj() * (precision @ misfit[*polar.cells, 0]))

@@ -46,7 +46,7 @@ def learn_jointly(
 
     def residuals() -> Iterator[Observation]:
         for index, observation in enumerate(observations(job)):
-            observation = _taken_out(scene, index, observation).subtracted_from(observation)
+            _taken_out(scene, index, observation).subtract_from(observation)
             images = method.subtract_speckles(observation, None, advance).images(
                 observation.threads
             )

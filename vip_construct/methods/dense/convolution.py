@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import as_strided
 
 from ...core.resources import thread_map
 
-TILE = 6
+TILE = 4
 
 
 def convolve_varying(

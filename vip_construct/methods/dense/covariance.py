@@ -137,7 +137,9 @@ class Patches:
 
     def templates(self, pixels: np.ndarray) -> np.ndarray:
         """The kernels' response (pixels, modes) to a point source on each flat pixel."""
-        return self.gains(pixels) @ self._psf_kernels
+        rows, columns = np.divmod(pixels, self.zones.side)
+        around = self._gains[rows, columns].reshape(len(pixels), self.size**2)
+        return np.asarray(around @ self._psf_kernels * self.scatter[rows, columns, None])
 
     def features(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The kernels' response (modes, pixels, frames) to `padded` values, in radial axes."""
@@ -232,7 +234,9 @@ def measure(
         sums[zone] += products
         counts[zone] += number
     pooling = zones.pooling(counts)
-    covariance = (pooling @ sums.reshape(len(sums), -1)).reshape(sums.shape)
+    triangle, mirrored = np.triu_indices(modes), np.zeros((modes, modes), int)
+    mirrored[triangle] = mirrored.T[triangle] = np.arange(len(triangle[0]))
+    covariance = (pooling @ sums[:, *triangle]).take(mirrored, axis=1)
     count = max(n_frames - 1, 1) / np.maximum(pooling.astype(float) ** 2 @ counts, 1e-6)
     description = np.log(
         [count / 1000, zones.radius / zones.fwhm / 5, np.full(len(count), zones.fwhm / 5)]

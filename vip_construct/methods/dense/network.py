@@ -22,6 +22,7 @@ from .kernels import orders
 # From the zones' statistics, and white noise to add, to their inverse covariances.
 Network = Callable[[Statistics, float], np.ndarray]
 _PROBE_JITTER = 1e-3  # steadies the conditional variances that the perceptron reads
+_ZONES_AT_ONCE = 32  # so that their matrices stay in the cache
 N_DESCRIPTORS = 4  # Statistics.description, then 1 to use the measured covariance, else 0
 
 
@@ -39,14 +40,17 @@ def weight_shapes(width: int, patterns: int) -> list[tuple[int, ...]]:
 
 
 def _covariance(
-    xp: Any, inverse: Any, weights: Sequence[Any], measured: Any, description: Any
+    xp: Any, precisions: Any, weights: Sequence[Any], measured: Any, description: Any
 ) -> Any:
-    """The network's formula, for `xp` either NumPy or ``keras.ops``."""
+    """The network's formula, for `xp` either NumPy or ``keras.ops``.
+
+    `precisions` gives the diagonals of the inverses of matrices.
+    """
     first, first_bias, second, second_bias, last, last_bias, patterns = weights
     modes, count = patterns.shape
     identity, odd = np.eye(modes, dtype=np.float32), _odd_pairs()
     variance = xp.sum(measured * identity, axis=-1)
-    conditional = 1 / xp.sum(inverse(measured + _PROBE_JITTER * identity) * identity, axis=-1)
+    conditional = 1 / precisions(measured + _PROBE_JITTER * identity)
     hidden = xp.concatenate(
         [xp.log(variance) / 3, xp.log(conditional) / 3 + 1, description], axis=-1
     )
@@ -62,17 +66,21 @@ def _covariance(
     return prior + measured * kept * description[:, -1:, None]
 
 
-def _inverses(covariances: np.ndarray) -> np.ndarray:
-    """By Cholesky factors, three times as fast as ``np.linalg.inv``."""
+def _inverse_roots(covariances: np.ndarray) -> np.ndarray:
+    """Matrices R for which R R' is each inverse. Three times as fast as ``np.linalg.inv``."""
     found = np.empty(covariances.shape, np.float32)
-    for inverse, covariance in zip(found, covariances, strict=True):
-        factor, failed = lapack.dpotrf(covariance)
+    for root, covariance in zip(found, covariances, strict=True):
+        factor, failed = lapack.dpotrf(covariance.T)
         if failed:
-            inverse[:] = np.linalg.pinv(covariance, hermitian=True)
+            variances, axes = np.linalg.eigh(covariance)
+            root[:] = axes / np.sqrt(np.abs(variances).clip(JITTER))
         else:
-            root = lapack.dtrtri(factor)[0]
-            inverse[:] = root @ root.T
+            root[:] = lapack.dtrtri(factor, overwrite_c=True)[0]
     return found
+
+
+def _precisions(covariances: np.ndarray) -> np.ndarray:
+    return np.asarray(np.einsum("zij,zij->zi", *[_inverse_roots(covariances)] * 2))
 
 
 def precision(
@@ -80,19 +88,22 @@ def precision(
 ) -> np.ndarray:
     """The inverse of the network's covariance, (zones, modes, modes), without TensorFlow."""
     with np.errstate(over="ignore", invalid="ignore"):
-        covariance = _covariance(np, _inverses, weights, measured, description)
+        covariance = _covariance(np, _precisions, weights, measured, description)
     check_output(covariance, measured)
-    return _inverses(covariance + white * np.eye(covariance.shape[-1], dtype=np.float32))
+    roots = _inverse_roots(covariance + white * np.eye(covariance.shape[-1], dtype=np.float32))
+    return np.asarray(roots @ np.ascontiguousarray(roots.swapaxes(1, 2)))
 
 
 def pretrained(weights: Sequence[np.ndarray], adapt: bool = True) -> Network:
     """The network with these weights. Unless it may `adapt`, it gives its prior alone."""
 
     def network(statistics: Statistics, white: float) -> np.ndarray:
-        switch = np.full((len(statistics.count), 1), adapt, np.float32)
-        return precision(
-            weights, statistics.covariance, np.hstack([statistics.description, switch]), white
-        )
+        measured, found = statistics.covariance, np.empty_like(statistics.covariance)
+        switch = np.full((len(measured), 1), adapt, np.float32)
+        description = np.hstack([statistics.description, switch])
+        for zones in np.array_split(range(len(found)), 1 + len(found) // _ZONES_AT_ONCE):
+            found[zones] = precision(weights, measured[zones], description[zones], white)
+        return found
 
     return network
 
@@ -115,7 +126,9 @@ def _layer_class() -> Any:
             measured, description, template = inputs
             ops = keras.ops
             weights = [ops.convert_to_tensor(weight) for weight in self.weights]
-            covariance = _covariance(ops, ops.inv, weights, measured, description)
+            covariance = _covariance(
+                ops, lambda each: tf.linalg.diag_part(ops.inv(each)), weights, measured, description
+            )
             amplitudes = tf.linalg.solve(covariance, template[..., None])[..., 0]
             return amplitudes / ops.sum(amplitudes * template, axis=-1, keepdims=True)
 

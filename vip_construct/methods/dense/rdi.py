@@ -32,19 +32,26 @@ _SKIES = 16  # random ones, which measure what the star's fit takes of a planet
 _MOST_TAKEN = 0.5  # of it that is made up for: where the fit takes more, little but noise is left
 
 
-def _left_by_star(star: Star, filters: MatchedFilters, angles: np.ndarray) -> np.ndarray:
-    """At each knot, the share of a faint planet's filtered flux that the star's fit leaves.
+def _random_skies(star: Star, patches: Patches, angles: np.ndarray) -> list[np.ndarray]:
+    """Their tracks; their padded mean frames; and what the star's fit takes of those.
 
-    Every pixel of a random sky is such a planet, and the others cancel on average.
+    Every pixel of a random sky is a faint planet, and the others cancel on average.
     """
-    patches = filters.patches
     skies = np.random.default_rng(0).standard_normal((_SKIES, *patches.scatter.shape), np.float32)
     tracks = np.array([along_tracks(sky, -angles) for sky in skies])
     psf = patches.psf[::-1, ::-1]  # OpenCV correlates
     seen = np.array([cv2.filter2D(track * patches.scatter, -1, psf) for track in tracks])
+    return [tracks, patches.padded(seen), patches.padded(star.taken(seen))]
+
+
+def _left_by_star(
+    tracks: np.ndarray, filtered: list[np.ndarray], filters: MatchedFilters
+) -> np.ndarray:
+    """At each knot, the share of a faint planet's flux that the star's fit leaves."""
+    shape, fwhm = tracks.shape[1:], filters.patches.fwhm
     whole, taken = (
-        ring_sums(np.sum(as_frames(series, _SKIES) * tracks, axis=0), patches.fwhm)
-        for series in filters.apply(patches.padded(seen), patches.padded(star.taken(seen)))
+        ring_sums(np.einsum("ps,sp->p", series, tracks.reshape(_SKIES, -1)).reshape(shape), fwhm)
+        for series in filtered
     )
     share = sample(taken / (whole + 1e-30), filters.annuli.knots + 0j, order=1)
     return np.asarray(1 - share.clip(0, _MOST_TAKEN))
@@ -62,7 +69,7 @@ def _learn_term(
     frames, fwhm, usable = observation.frames, observation.fwhm, observation.coverage > 0.5
     mean, n_frames = mean_frame(frames), len(frames)
     less, n_free = (star.image, n_frames) if of_mean else (mean, n_frames - 1)
-    noise = noise_map(mean_square(frames, less), usable, fwhm, star.starlight)
+    noise = noise_map(mean_square(frames, less), usable, fwhm, star.lobes)
     patches = Patches(noise.scatter, usable, observation.psf.image, fwhm)
     values = patches.padded(frames, less)
     white = _SHRINKAGE / n_free**2 if n_frames < MIN_FRAMES else 0.0
@@ -71,13 +78,14 @@ def _learn_term(
     )
     # Not `starlight`, which holds a planet wherever the references are the brighter.
     predictors = np.concatenate([variations(star.image), star.modes])
-    series, others = filters.apply(values, patches.padded(predictors))
-    del values
+    skies = _random_skies(star, patches, observation.angles) if of_mean else []
+    series, others, *filtered = filters.apply(values, patches.padded(predictors), *skies[1:])
+    del values, skies[1:]
     own = series.mean(axis=1, keepdims=True) if of_mean else series
     columns = np.hstack([own, others])
     ridges = RingRidges.learn(columns, own.shape[1], filters, observation, alpha)
     if of_mean:
-        ridges = ridges.scaled(1 / _left_by_star(star, filters, observation.angles))
+        ridges = ridges.scaled(1 / _left_by_star(skies[0], filtered, filters))
     cube = ridges.apply(columns)
 
     even = np.broadcast_to(cube / noise.azimuthal, frames.shape)

@@ -6,35 +6,57 @@ fourth power of the FWHM, for a field of so many resolution elements.
 
 from __future__ import annotations
 
+import functools
 from dataclasses import replace
 
 import cv2
 import numpy as np
 
 from ...core.geometry import central
-from ...core.resources import thread_map
+from ...core.resources import in_chunks
+from ...core.variance import lobes_of
 from ...inputs.observation import Observation
 from ...sky.star import Star
 
 _BLUR = 0.6  # px for each px that is merged, in quadrature, so that none goes unread
+_BLOCK = 32
 _SAMPLING = 3.7  # px per FWHM: with fewer, interpolation would dim a planet
 _WORTHWHILE = 1.15  # times that: a smaller step saves less than the resampling costs
 
 
+@functools.lru_cache(maxsize=4)
+def _blocks(before: int, after: int) -> list[tuple[slice, slice, np.ndarray]]:
+    """The matrix that resizes one axis by Lanczos's kernel, as the blocks along its diagonal."""
+    matrix, blur = np.eye(before, dtype="f"), _BLUR * np.sqrt(max((before / after) ** 2 - 1, 0))
+    matrix = cv2.GaussianBlur(matrix, (1, 0), 0, sigmaY=blur) if blur else matrix
+    matrix = cv2.resize(matrix, (before, after), interpolation=cv2.INTER_LANCZOS4)
+    blocks = []
+    for rows in (slice(top, top + _BLOCK) for top in range(0, after, _BLOCK)):
+        used = np.flatnonzero(np.abs(matrix[rows]).max(axis=0) > 1e-9)
+        blocks.append(
+            (rows, columns := slice(used[0], used[-1] + 1), matrix[rows, columns].T.copy())
+        )
+    return blocks
+
+
 def resized(images: np.ndarray, side: int, nproc: int = 1) -> np.ndarray:
-    """Squares (..., y, x) on `side` pixels across the same field, at the same brightness."""
+    """Squares (..., y, x) on `side` pixels across the same field, at the same brightness.
+
+    Matrix products take half the time of OpenCV's own passes.
+    """
     if images.shape[-1] == side:
         return images
-    squares = images.reshape(-1, *images.shape[-2:])
-    found = np.empty((len(squares), side, side), np.float32)
-    blur = _BLUR * np.sqrt(max((images.shape[-1] / side) ** 2 - 1, 0))
+    squares = images.reshape(-1, *images.shape[-2:]).astype(np.float32, copy=False)
+    found, blocks = np.empty((len(squares), side, side), "f"), _blocks(images.shape[-1], side)
 
-    def resize(index: int) -> None:
-        image = squares[index].astype(np.float32, copy=False)
-        image = cv2.GaussianBlur(image, (0, 0), blur) if blur else image
-        cv2.resize(image, (side, side), found[index], interpolation=cv2.INTER_LANCZOS4)
+    def resize(some: slice) -> None:
+        half = np.empty((*squares[some].shape[:2], side), np.float32)
+        for new, old, block in blocks:
+            np.matmul(squares[some, :, old], block, half[..., new])
+        for new, old, block in blocks:
+            np.matmul(block.T, half[:, old], found[some, new])
 
-    thread_map(resize, range(len(squares)), nproc)
+    in_chunks(resize, len(squares), 4, nproc)
     return found.reshape(*images.shape[:-2], side, side)
 
 
@@ -71,7 +93,7 @@ def coarsened_star(star: Star, coarse: Observation) -> Star:
         star,
         observation=coarse.without_frames(),
         mean=resized(star.mean, side),
-        starlight=resized(star.starlight, side),
+        lobes=lobes_of(resized(star.starlight, side), coarse.coverage > 0.5, coarse.fwhm),
         basis=resized(star.basis, side),
         modes=resized(star.modes, side),
         mixture=resized(star.image, side),
