@@ -81,11 +81,12 @@ def test_resizing_by_matrices_is_opencvs(seed, before, after):
     np.testing.assert_allclose(resampling.resized(images, after, 2), expected, atol=1e-4)
 
 
-@given(seeds, st.integers(15, 50), st.floats(2, 6), st.sampled_from(["f", "d"]))
-def test_undoing_the_aperture_is_a_convolution(seed, side, fwhm, dtype):
-    cube = np.random.default_rng(seed).normal(size=(2, side, side)).astype(dtype)
-    expected = ndimage.convolve(cube, aperture._inverse_kernel(fwhm)[None], mode="constant")
-    np.testing.assert_allclose(aperture.undo_aperture(cube, fwhm, 2), expected, atol=1e-5)
+@given(seeds, st.integers(5, 40), st.integers(0, 12), st.sampled_from(["f", "d"]))
+def test_convolving_by_transforms_is_a_sum_over_the_kernel(seed, side, reach, dtype):
+    rng = np.random.default_rng(seed)
+    cube, kernel = rng.normal(size=(2, side, side)), rng.normal(size=(2 * reach + 1,) * 2)
+    expected = ndimage.convolve(cube, kernel[None], mode="constant")
+    np.testing.assert_allclose(psf.convolved(cube.astype(dtype), kernel, 2), expected, atol=1e-4)
 
 
 @pytest.mark.filterwarnings("ignore:All-NaN")

@@ -10,8 +10,7 @@ import numpy as np
 from scipy import fft
 
 from .geometry import central, radii
-from .psf import aperture
-from .resources import thread_map
+from .psf import aperture, convolved
 from .rings import sample
 
 # A higher floor blurs the flux map. At half this one, VIP's firstguess misplaces beta Pic b.
@@ -56,15 +55,4 @@ def round_trip_profile(fwhm: float) -> tuple[Callable[[np.ndarray], np.ndarray],
 
 def undo_aperture(cube: np.ndarray, fwhm: float, nproc: int) -> np.ndarray:
     """The images (n, side, side) whose aperture sums give back a cube of flux maps."""
-    side, images = cube.shape[-1], np.empty_like(cube)
-    size = cv2.getOptimalDFTSize(side + int(INVERSE_REACH * fwhm))
-    kernel = fft.ifftshift(central(_inverse_kernel(fwhm), size // 2)[:size, :size])
-    inverse = cv2.dft(kernel.astype(cube.dtype) / size**2)
-
-    def deconvolve(index: int) -> None:
-        padded = cv2.copyMakeBorder(cube[index], 0, size - side, 0, size - side, 0)
-        cv2.mulSpectrums(cv2.dft(padded, padded, nonzeroRows=side), inverse, 0, padded)
-        images[index] = cv2.idft(padded, padded, nonzeroRows=side)[:side, :side]
-
-    thread_map(deconvolve, range(len(cube)), nproc)
-    return images
+    return convolved(cube, _inverse_kernel(fwhm), nproc)

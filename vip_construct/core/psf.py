@@ -10,6 +10,7 @@ import numpy as np
 from scipy import ndimage, special
 
 from .geometry import central, radii, spline_weights
+from .resources import thread_map
 
 FWHM_IN_LAMBDA_OVER_D = 1.029
 
@@ -165,3 +166,19 @@ def fit_gaussian(
 def blurred(image: np.ndarray, width: float) -> np.ndarray:
     """`image` under a Gaussian whose FWHM is `width` px."""
     return cv2.GaussianBlur(image.astype(np.float32, copy=False), (0, 0), width / 2.355)
+
+
+def convolved(cube: np.ndarray, kernel: np.ndarray, nproc: int = 1) -> np.ndarray:
+    """Squares (n, side, side) under an odd, square kernel, with zeros beyond their edges."""
+    side, images, reach = cube.shape[-1], np.empty_like(cube), len(kernel) // 2
+    size = cv2.getOptimalDFTSize(max(side, reach + 1) + reach)
+    wrapped = np.fft.ifftshift(central(kernel, size // 2)[:size, :size])
+    transfer = cv2.dft(wrapped.astype(cube.dtype) / size**2)
+
+    def convolve(index: int) -> None:
+        padded = cv2.copyMakeBorder(cube[index], 0, size - side, 0, size - side, 0)
+        cv2.mulSpectrums(cv2.dft(padded, padded, nonzeroRows=side), transfer, 0, padded)
+        images[index] = cv2.idft(padded, padded, nonzeroRows=side)[:side, :side]
+
+    thread_map(convolve, range(len(cube)), nproc)
+    return images

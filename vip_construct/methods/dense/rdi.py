@@ -7,11 +7,11 @@ then they are blended. Within each, a frame counts as one over the variance of i
 
 from __future__ import annotations
 
-import cv2
 import numpy as np
 
 from ...core.derotation import along_tracks, quick_average, turned
 from ...core.geometry import MIN_FRAMES
+from ...core.psf import convolved
 from ...core.rings import ring_medians, ring_sums, robust_scatter, sample
 from ...core.variance import mean_frame, mean_square, noise_map
 from ...inputs.observation import Observation
@@ -39,8 +39,7 @@ def _random_skies(star: Star, patches: Patches, angles: np.ndarray) -> list[np.n
     """
     skies = np.random.default_rng(0).standard_normal((_SKIES, *patches.scatter.shape), np.float32)
     tracks = np.array([along_tracks(sky, -angles) for sky in skies])
-    psf = patches.psf[::-1, ::-1]  # OpenCV correlates
-    seen = np.array([cv2.filter2D(track * patches.scatter, -1, psf) for track in tracks])
+    seen = convolved(tracks * patches.scatter, patches.psf)
     return [tracks, patches.padded(seen), patches.padded(star.taken(seen))]
 
 
