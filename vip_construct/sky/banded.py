@@ -16,7 +16,9 @@ from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import as_strided
-from scipy import linalg, sparse
+from scipy import linalg
+
+_BLOCK = 16  # rows that multiply a vector at once
 
 
 def windows(values: np.ndarray, first: int, count: int) -> np.ndarray:
@@ -42,23 +44,25 @@ class Banded:
         """Times another, a vector, or columns."""
         if isinstance(other, Banded):
             return self._product(other)
-        if other.size == len(other) and np.isrealobj(self.rows) and np.iscomplexobj(other):
-            found = np.empty(len(other), np.result_type(self.rows, other))
-            found.real, found.imag = (self._diagonals @ p.ravel() for p in (other.real, other.imag))
-            return found.reshape(other.shape)
-        columns = other.reshape(len(other), -1)
-        return self._mixed(windows(columns, self.first, self.rows.shape[1])).reshape(other.shape)
+        kind, (size, count), blocks = np.result_type(self.rows, other), self.rows.shape, self._blocks
+        padded = np.zeros((len(blocks) * _BLOCK + count - 1, other.size // size), kind)
+        padded[-self.first : size - self.first] = other.reshape(size, -1)
+        parts = padded.view(padded.real.dtype) if np.isrealobj(blocks) else padded
+        shape, steps = (len(blocks), blocks.shape[-1], parts.shape[1]), parts.strides
+        found = blocks @ as_strided(parts, shape, (_BLOCK * steps[0], *steps))
+        return found.view(kind).reshape(-1, *other.shape[1:])[:size]
 
     @cached_property
-    def _diagonals(self) -> sparse.dia_array:
-        size, count = self.rows.shape
-        flat = np.zeros(count * (size + count + 1), self.rows.dtype)
-        # Rows that are one item longer shift each diagonal by one, as SciPy stores them.
-        skewed = flat.reshape(count, -1)[:, :size]
-        for start in range(0, size, 1024):  # a transpose is fast within the cache
-            skewed[:, start : start + 1024] = self.rows[start : start + 1024].T
-        diagonals = flat[-self.first :][: count * (size + count)].reshape(count, -1)
-        return sparse.dia_array((diagonals, self.first + np.arange(count)), (size, size))
+    def _blocks(self) -> np.ndarray:
+        """Runs of rows as dense matrices, over the columns that they reach."""
+        (size, count), item = self.rows.shape, self.rows.itemsize
+        blocks = np.zeros((size // _BLOCK + 1, _BLOCK, _BLOCK + count - 1), self.rows.dtype)
+        step = blocks.strides
+        skewed = as_strided(blocks, (len(blocks), _BLOCK, count), (step[0], step[1] + item, item))
+        whole = size - size % _BLOCK
+        skewed[:-1] = self.rows[:whole].reshape(-1, _BLOCK, count)
+        skewed[-1, : size - whole] = self.rows[whole:]
+        return blocks
 
     def _mixed(self, terms: np.ndarray) -> np.ndarray:
         """The sums over i of ``rows[c, i] * terms[c, i]``, without a copy of the terms."""

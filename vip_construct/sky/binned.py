@@ -41,6 +41,12 @@ class Optics:
     stamp: np.ndarray  # the PSF
     zoom: float = 1.0  # by which the frames are shrunk onto the grid
 
+    @classmethod
+    def of(cls, observation: Observation) -> Optics:
+        """On the rings that an observation needs."""
+        polar = polar_for(observation.shape[0], observation.fwhm, observation.inner_radius)
+        return cls(polar, observation.psf.image)
+
     def convolution(self, stamp: np.ndarray, reach: float) -> Banded:
         """`Polar.convolution` with the round part of `stamp`, out to `reach` FWHM."""
         fwhm = self.polar.fwhm * self.zoom
@@ -78,10 +84,8 @@ class Optics:
         )
 
     def image_of(self, sky: np.ndarray) -> np.ndarray:
-        """A sky through the PSF's round core, on the working square."""
-        if not sky.any():
-            return np.zeros((self.polar.side,) * 2, np.float32)
-        return self.polar.to_square(self.polar.convolve(self.blur, sky))
+        """A diffuse sky through the PSF's round core, on the working square."""
+        return self.polar.to_square(self.polar.convolve(self.blur, sky), 1)
 
     @cached_property
     def psf(self) -> np.ndarray:
@@ -135,9 +139,7 @@ class BinnedFrames:
             changes *= valid  # what was filled in may hold a source's light
             if (valid == valid[0]).all():
                 valid = np.broadcast_to(valid[0].copy(), valid.shape)
-        if optics is None:
-            polar = polar_for(len(mean), observation.fwhm, observation.inner_radius)
-            optics = Optics(polar, observation.psf.image)
+        optics = optics or Optics.of(observation)
         return cls(observation.without_frames(), optics, bins, shares, mean, changes, valid)
 
     def on(self, polar: Polar) -> BinnedFrames:

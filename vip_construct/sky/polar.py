@@ -196,14 +196,14 @@ class Polar:
             )
         )
 
-    def to_square(self, values: np.ndarray) -> np.ndarray:
-        """A smooth array (rings, azimuths) on the square's pixels."""
+    def to_square(self, values: np.ndarray, order: int = 3) -> np.ndarray:
+        """A smooth array (rings, azimuths) on the square's pixels, by a spline of this order."""
         dy, dx = offsets((self.side, self.side))
         ring = (np.hypot(dy, dx) - self.radii[0]) / self.step
         turn = np.arctan2(dy, dx) / (2 * np.pi) * self.n_azimuths
         padded = np.pad(values, ((4, 4), (0, 0)), "edge")
         where = [ring.clip(-1, len(self.radii)) + 4, turn]
-        return np.asarray(ndimage.map_coordinates(padded, where, mode="grid-wrap"))
+        return np.asarray(ndimage.map_coordinates(padded, where, order=order, mode="grid-wrap"))
 
     def banded(self, rows: np.ndarray, first: int) -> Banded:
         """The matrix in which ``rows[cell, i]`` is for the ring ``first + i`` further out."""

@@ -16,7 +16,7 @@ import numpy as np
 from ..core.psf import blurred
 from ..core.rings import robust_scatter
 from ..inputs.observation import Observation
-from .binned import BinnedFrames
+from .binned import BinnedFrames, Optics
 from .detection import detect_sources
 from .likelihood import Likelihood
 from .points import Points
@@ -51,9 +51,9 @@ def _reference_sources(scene: SingleBand, likelihood: Likelihood, star: Star) ->
     return np.asarray(data.frames_of(points, found.resolved * shares)[0])
 
 
-def fit_star(observation: Observation) -> Star:
-    """See the module's equation."""
-    mean = BinnedFrames.of(observation.averaged())
+def fit_star(observation: Observation, optics: Optics) -> Star:
+    """See the module's equation. The observation's `optics` serve if they have all the rings."""
+    mean = BinnedFrames.of(observation.averaged(), None if observation.inner_radius else optics)
     scene, learnt = detect_sources(SingleBand.of(mean, Star.of(observation)), refit_star=True)
     star = scene.star
     assert star is not None

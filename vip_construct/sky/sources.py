@@ -134,9 +134,10 @@ class SourceModel:
 
 def single_band(observation: Observation) -> SingleBand:
     """The scene of one channel, with the star fitted to any references."""
-    star = fit_star(observation) if len(observation.references) else None
+    optics = Optics.of(observation)
+    star = fit_star(observation, optics) if len(observation.references) else None
     steady = replace(observation, frames=star.steadied(observation.frames)) if star else observation
-    return SingleBand.of(BinnedFrames.of(steady), star)
+    return SingleBand.of(BinnedFrames.of(steady, optics), star)
 
 
 def model_sources(

@@ -112,7 +112,7 @@ class Patches:
         half = self.size // 2
         dy, dx = offsets((self.size, self.size))
         sought = sample(psf, (dx + 1j * dy) * sharpness, mode="grid-constant")
-        self._psf_kernels = (self.kernels * sought.ravel()).T.astype(np.float32)
+        self._psf_kernels = (self.kernels * sought.ravel()).T.astype(np.float32, "C")
         self._gains = sliding_window_view(np.pad(1 / scatter, half, "edge"), (self.size,) * 2)
 
     def padded(self, frames: np.ndarray, less: np.ndarray | None = None) -> np.ndarray:
@@ -120,9 +120,9 @@ class Patches:
         side, half = frames.shape[-1], self.size // 2
         values = np.zeros((side + 2 * half + TILE,) * 2 + (len(frames),), np.float32)
         inside = values[half : half + side, half : half + side]
-        for row in range(side):
-            inside[row] = (frames[:, row] - (0 if less is None else less[row])).T
-        inside /= self.scatter[..., None]
+        for rows in (slice(top, top + TILE) for top in range(0, side, TILE)):
+            scaled = (frames[:, rows] - (0 if less is None else less[rows])) / self.scatter[rows]
+            inside[rows] = scaled.transpose(1, 2, 0)
         mirror = np.pad(np.arange(side), half, "reflect") + half
         border = np.r_[:half, half + side : side + 2 * half]
         values[border] = values[mirror[border]]
@@ -234,9 +234,10 @@ def measure(
         sums[zone] += products
         counts[zone] += number
     pooling = zones.pooling(counts)
-    triangle, mirrored = np.triu_indices(modes), np.zeros((modes, modes), int)
-    mirrored[triangle] = mirrored.T[triangle] = np.arange(len(triangle[0]))
-    covariance = (pooling @ sums[:, *triangle]).take(mirrored, axis=1)
+    entries = np.arange(modes**2).reshape(modes, modes)  # only one triangle need be pooled
+    triangle, mirrored = np.unique(np.minimum(entries, entries.T), return_inverse=True)
+    pooled = pooling @ sums.reshape(len(sums), -1).take(triangle, axis=1)
+    covariance = pooled.take(mirrored.reshape(modes, modes), axis=1)
     count = max(n_frames - 1, 1) / np.maximum(pooling.astype(float) ** 2 @ counts, 1e-6)
     description = np.log(
         [count / 1000, zones.radius / zones.fwhm / 5, np.full(len(count), zones.fwhm / 5)]

@@ -59,8 +59,10 @@ class Turn:
 
     def series_to_radial(self, series: np.ndarray) -> np.ndarray:
         """The same for shape (modes, points, frames)."""
-        cos, sin = (np.ascontiguousarray(part.T)[..., None] for part in (self._cos, self._sin))
-        return np.asarray(cos * series + sin * series[self._partner])
+        # Repeated, since NumPy is slow to broadcast along a few frames.
+        cos, sin = (part.repeat(series.shape[-1], 0).T.copy() for part in (self._cos, self._sin))
+        flat = series.reshape(cos.shape)
+        return np.asarray(cos * flat + sin * flat[self._partner]).reshape(series.shape)
 
     def to_detector(self, amplitudes: np.ndarray) -> np.ndarray:
         """The inverse, for shape (points, modes)."""

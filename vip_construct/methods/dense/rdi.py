@@ -37,7 +37,7 @@ def _random_skies(star: Star, patches: Patches, angles: np.ndarray) -> list[np.n
 
     Every pixel of a random sky is a faint planet, and the others cancel on average.
     """
-    skies = np.random.default_rng(0).standard_normal((_SKIES, *patches.scatter.shape), np.float32)
+    skies = np.random.default_rng(0).random((_SKIES, *patches.scatter.shape), np.float32) - 0.5
     tracks = np.array([along_tracks(sky, -angles) for sky in skies])
     seen = convolved(tracks * patches.scatter, patches.psf)
     return [tracks, patches.padded(seen), patches.padded(star.taken(seen))]
