@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
-from itertools import chain
+from itertools import chain, pairwise
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -49,8 +49,9 @@ class Zones:
 
     def runs(self, pixels: np.ndarray) -> list[tuple[int, slice]]:
         """Each zone's share of flat pixels that are sorted by zone."""
-        zones, starts = np.unique(self.of_pixel[pixels], return_index=True)
-        return list(zip(zones.tolist(), map(slice, starts, [*starts[1:], None]), strict=True))
+        zones = self.of_pixel[pixels]
+        starts = [0, *(np.flatnonzero(zones[1:] != zones[:-1]) + 1).tolist(), len(zones)]
+        return [(int(zones[start]), slice(start, stop)) for start, stop in pairwise(starts)]
 
     def lattice(self, ring: int, n_frames: int) -> np.ndarray:
         """Flat indices of evenly spread pixels of a ring, no denser than the speckles need."""

@@ -15,7 +15,7 @@ from ...core.rings import robust_scatter
 from ...inputs.observation import Observation
 from .blend import blend_share
 from .filters import MatchedFilters
-from .throughput import PlanetProfiles
+from .throughput import planet_profiles
 
 _MOST_TRAVEL = 2.5  # FWHM; a planet that moves further gains nothing
 _MOST_SHARE = 0.5  # which bounds a ghost
@@ -31,17 +31,17 @@ def useful_radius(observation: Observation) -> float:
 
 def _to_flux(observation: Observation, filters: MatchedFilters) -> np.ndarray:
     """What scales the filtered mean frame so that its average along a track is a planet's flux."""
-    knots, profiles = filters.annuli.knots, PlanetProfiles(filters)
+    knots = filters.annuli.knots
     knots = knots[: np.searchsorted(knots, useful_radius(observation)) + 1]
     shares = [
         track_responses(
             lambda series: np.broadcast_to(series.mean(axis=1, keepdims=True), series.shape),
-            profiles.at(radius)[0],
+            profile,
             observation.angles,
             observation.weights,
             len(observation.angles),
         ).sum()
-        for radius in knots
+        for profile in planet_profiles(filters, knots)[0]
     ]
     response = np.interp(radii(observation.shape), knots, shares).clip(0.02)
     return np.asarray(filters.to_flux / response, np.float32)

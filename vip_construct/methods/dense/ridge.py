@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from ...core.ridge import Bins, residual_operator, track_responses
 from ...core.rings import circles
 from ...inputs.observation import Observation
 from .filters import Annuli, MatchedFilters
-from .throughput import Leverage, PlanetProfiles, Profile
+from .throughput import Leverage, Profile, planet_profiles
 
 _PIXELS_AT_ONCE = 4096
 _NORM_CAP = 3.0  # times its ring's scatter: a louder pixel is scaled down, so that it cannot rule
@@ -34,7 +35,7 @@ class Ridge(NamedTuple):
 
     operator: np.ndarray
     white: float
-    aperture_share: float = 1.0  # see `PlanetProfiles.at`
+    aperture_share: float = 1.0  # see `planet_profiles`
     frame_shares: np.ndarray | float = 0.0  # of its measured flux
 
 
@@ -101,6 +102,7 @@ class TemporalCovariance:
         scale = np.sqrt(variances[: self._count].mean() / variances)
         scale[: self._count] = 1
         operator = residual_operator(gram * scale * scale[:, None], penalty) * scale[:, None]
+        operator = operator.astype(np.float32)
         white = penalty / (self._whites[knot] + penalty * len(bins.of_frame) / bins.count)
 
         def leverage(pixels: np.ndarray, neighbours: np.ndarray) -> np.ndarray:
@@ -112,7 +114,7 @@ class TemporalCovariance:
             measured = self._gains[pixels, None] > 0
             return np.asarray(products * weights * measured / max(measured.mean(), 1e-3))
 
-        return Ridge(operator.astype(np.float32), white), leverage
+        return Ridge(operator, white), leverage
 
 
 def _responses(
@@ -204,14 +206,12 @@ class RingRidges:
         annuli, nproc = filters.annuli, filters.nproc
         usable = filters.patches.usable.ravel() & annuli.inside
         some = series[np.flatnonzero(usable)[:: max(1, len(series) // 2000)]]
-        bins, profiles = Bins.of(n_frames, series.shape[1], some), PlanetProfiles(filters)
+        bins = Bins.of(n_frames, series.shape[1], some)
         covariance = TemporalCovariance(
             series, usable, annuli, bins, n_frames, observation.fwhm, nproc
         )
 
-        def calibrated(knot: int, density: float) -> Ridge:
-            ridge, leverage = covariance.fit_ridge(knot, alpha, density)
-            profile, aperture_share = profiles.at(annuli.knots[knot], leverage)
+        def calibrated(ridge: Ridge, profile: Profile, aperture_share: float) -> Ridge:
             responses = _responses(ridge, profile, bins, n_frames, observation)
             least = _LEAST_RESPONSE * abs(float(np.trace(ridge.operator))) / bins.count + 1e-30
             gain = 1 / max(float(responses.sum()), least)
@@ -219,12 +219,15 @@ class RingRidges:
                 gain * ridge.operator, gain * ridge.white, aperture_share, gain * responses
             )
 
+        def ridges_of(density: float) -> list[Ridge]:
+            fit = partial(covariance.fit_ridge, alpha=alpha, density=density)
+            ridges, leverages = zip(*thread_map(fit, range(len(annuli.knots)), nproc), strict=True)
+            profiles, shares = planet_profiles(filters, annuli.knots, leverages)
+            each = zip(ridges, profiles, shares.tolist(), strict=True)
+            return thread_map(lambda parts: calibrated(*parts), each, nproc)
+
         densities = _LONG_DENSITIES if n_frames > _USUAL_COUNT else (np.inf,)
-        choices = thread_map(
-            lambda knot: [calibrated(knot, density) for density in densities],
-            range(len(annuli.knots)),
-            nproc,
-        )
+        choices = [list(ridges) for ridges in zip(*map(ridges_of, densities), strict=True)]
         return cls(filters, bins, n_frames, _blended(choices, annuli, series, bins, observation))
 
     def scaled(self, gains: np.ndarray) -> RingRidges:

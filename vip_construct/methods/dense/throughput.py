@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from scipy import fft, ndimage
 
 from ...core.aperture import round_trip
 from ...core.geometry import central, radii
+from ...core.resources import thread_map
 from .filters import MatchedFilters
 
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -20,70 +21,72 @@ _AZIMUTHS = 5
 _REACH = 2.5  # FWHM: a planet's signal has died away by then
 
 
-class PlanetProfiles:
-    """A planet's signal in the filtered frames, ring by ring."""
+def _flat(rows: np.ndarray, columns: np.ndarray, side: int) -> np.ndarray:
+    rows, columns = ((at + side // 2).clip(0, side - 1) for at in (rows, columns))
+    return np.asarray(rows * side + columns)
 
-    def __init__(self, filters: MatchedFilters) -> None:
-        self._filters, psf, fwhm = filters, filters.patches.psf, filters.patches.fwhm
-        self._side, self._half = len(filters.patches.scatter), int(3.5 * fwhm)
-        self._size = size = fft.next_fast_len(2 * self._half + 2, real=True)
-        stamp = central(central(psf, min(len(psf) // 2, int(_REACH * fwhm))), size // 2)
-        self._psf = fft.rfft2(fft.ifftshift(stamp[:size, :size])).astype(np.complex64)
-        self._round_trip = round_trip(size, fwhm)
-        self._columns = np.where(fft.rfftfreq(size) % 0.5 == 0, 1, 2).astype(np.float32) / size**2
-        self._near = np.array(np.nonzero(radii((size, size)) <= _REACH * fwhm)) - size // 2
 
-    def _flat(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        side = self._side
-        rows, columns = ((at + side // 2).clip(0, side - 1) for at in (rows, columns))
-        return np.asarray(rows * side + columns)
+def _taken(
+    places: np.ndarray, leverages: Sequence[Leverage], size: int, filters: MatchedFilters
+) -> np.ndarray:
+    """The share of each spatial frequency that each ring's fit takes at `places` (2, rings, n).
 
-    def _taken(self, places: np.ndarray, leverage: Leverage) -> np.ndarray:
-        """The share of each spatial frequency that a fit takes at `places` (2, n) from the star.
+    It is averaged over four pixels that mirror each place, to cover half the ring. Speckles
+    are much alike on the other half.
+    """
+    near = np.array(np.nonzero(radii((size, size)) <= _REACH * filters.patches.fwhm)) - size // 2
+    rows, columns = places[..., None] + np.hstack([[[0], [0]], near])[:, None, None]
+    flats = _flat(
+        np.hstack([rows, rows, columns, columns]),
+        np.hstack([columns, -columns, rows, -rows]),
+        len(filters.patches.scatter),
+    )
+    shares = thread_map(
+        lambda i: leverages[i](flats[i, :, 0], flats[i, :, 1:]), range(len(flats)), filters.nproc
+    )
+    images = np.zeros((*places.shape[1:], size, size), np.float32)
+    images[..., *near] = np.reshape(shares, (len(flats), 4, _AZIMUTHS, -1)).mean(axis=1)
+    return np.asarray(fft.rfft2(images))
 
-        It is averaged over four pixels that mirror each place, to cover half the ring. Speckles
-        are much alike on the other half.
-        """
-        rows, columns = places[..., None] + np.hstack([[[0], [0]], self._near])[:, None]
-        flat = self._flat(
-            np.concatenate([rows, rows, columns, columns]),
-            np.concatenate([columns, -columns, rows, -rows]),
-        )
-        shares = leverage(flat[:, 0], flat[:, 1:]).reshape(4, len(rows), -1).mean(axis=0)
-        images = np.zeros((len(shares), self._size, self._size), np.float32)
-        images[:, *self._near] = shares
-        return np.asarray(fft.rfft2(images))
 
-    def at(self, radius: float, leverage: Leverage | None = None) -> tuple[Profile, float]:
-        """The ring's mean signal against azimuth (radians) from the planet.
+def _profile(turns: np.ndarray, signal: np.ndarray) -> Profile:
+    return lambda turn: np.interp((turn + np.pi) % (2 * np.pi) - np.pi, turns, signal, 0, 0)
 
-        Also the share of that signal that VIP's aperture will find in the frame. A ridge learns
-        from the pixels that it corrects, so its `leverage` takes some of any faint pattern.
-        """
-        side, size, patches = self._side, self._size, self._filters.patches
-        heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
-        points = min(radius, side // 2) * heading
-        places = np.rint([points.imag, points.real]).astype(int)
-        pixels = self._flat(*places)
-        kernels = (self._filters.kernels(pixels) * patches.gains(pixels)).reshape(
-            -1, patches.size, patches.size
-        )
-        centred = fft.ifftshift(central(kernels, size // 2)[:, :size, :size], axes=(1, 2))
-        spectra = fft.rfft2(centred) * self._psf.conj()
-        if leverage is not None:
-            spectra *= 1 - self._taken(places, leverage)
-        signal = fft.fftshift(fft.irfft2(spectra, (size, size)), axes=(1, 2))
 
-        reach = 2 * np.arcsin(min(1, (self._half - 1) / (2 * radius)))
-        # Finest at the peak, for sequences that hardly turn.
-        turns = reach * np.linspace(-1, 1, 97) ** 3
-        where = radius * heading[:, None] * (np.exp(-1j * turns) - 1) + size // 2 * (1 + 1j)
-        rows = where.imag + size * np.arange(_AZIMUTHS)[:, None]
-        profile = ndimage.map_coordinates(
-            signal.reshape(-1, size), [rows, where.real], output=float
-        ).mean(axis=0)
-        power = np.abs(spectra).mean(axis=0) * self._columns
-        return (
-            lambda turn: np.interp((turn + np.pi) % (2 * np.pi) - np.pi, turns, profile, 0, 0),
-            float(np.sum(power * self._round_trip) / power.sum()),
-        )
+def planet_profiles(
+    filters: MatchedFilters, distances: np.ndarray, leverages: Sequence[Leverage] = ()
+) -> tuple[list[Profile], np.ndarray]:
+    """Each ring's mean signal in the filtered frames, against azimuth (radians) from a planet.
+
+    Also the share of that signal that VIP's aperture will find in the frame. A ridge learns
+    from the pixels that it corrects, so its leverage takes some of any faint pattern.
+    """
+    patches, radius = filters.patches, distances[:, None]
+    psf, fwhm, side, half = patches.psf, patches.fwhm, len(patches.scatter), int(3.5 * patches.fwhm)
+    size = fft.next_fast_len(2 * half + 2, real=True)
+
+    def transform(stamps: np.ndarray) -> np.ndarray:
+        centred = central(stamps.astype(np.float32), size // 2)[..., :size, :size]
+        return np.asarray(fft.rfft2(fft.ifftshift(centred, axes=(-2, -1))))
+
+    heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
+    points = np.minimum(radius, side // 2) * heading
+    places = np.rint([points.imag, points.real]).astype(int)
+    pixels = _flat(*places, side).ravel()
+    kernels = filters.kernels(pixels) * patches.gains(pixels)
+    spectra = transform(kernels.reshape(*points.shape, patches.size, patches.size))
+    spectra *= transform(central(psf, min(len(psf) // 2, int(_REACH * fwhm)))).conj()
+    if leverages:
+        spectra *= 1 - _taken(places, leverages, size, filters)
+    signal = fft.fftshift(fft.irfft2(spectra, (size, size)), axes=(-2, -1))
+
+    # Finest at the peak, for sequences that hardly turn.
+    turns = 2 * np.arcsin(np.minimum(1, (half - 1) / (2 * radius))) * np.linspace(-1, 1, 97) ** 3
+    where = (radius * heading)[..., None] * (np.exp(-1j * turns[:, None]) - 1) + size // 2 * (
+        1 + 1j
+    )
+    rows = where.imag + size * np.arange(points.size).reshape(*points.shape, 1)
+    signals = ndimage.map_coordinates(signal.reshape(-1, size), [rows, where.real], output=float)
+    power = np.abs(spectra).mean(axis=1) * np.where(fft.rfftfreq(size) % 0.5 == 0, 1, 2)
+    shares = np.sum(power * round_trip(size, fwhm), axis=(1, 2)) / power.sum(axis=(1, 2))
+    return list(map(_profile, turns, signals.mean(axis=1))), shares
