@@ -44,11 +44,8 @@ class Banded:
         """Times another, a vector, or columns."""
         if isinstance(other, Banded):
             return self._product(other)
-        kind, (size, count), blocks = (
-            np.result_type(self.rows, other),
-            self.rows.shape,
-            self._blocks,
-        )
+        (size, count), blocks = self.rows.shape, self._blocks
+        kind = np.result_type(blocks, other)
         padded = np.zeros((len(blocks) * _BLOCK + count - 1, other.size // size), kind)
         padded[-self.first : size - self.first] = other.reshape(size, -1)
         parts = padded.view(padded.real.dtype) if np.isrealobj(blocks) else padded

@@ -105,6 +105,7 @@ class Optics:
 
 
 def _binned(values: np.ndarray, bins: list[np.ndarray], shares: list[np.ndarray]) -> np.ndarray:
+    """The weighted sums of runs of consecutive `values`."""
     binned = np.empty((len(bins), *values.shape[1:]), np.result_type(values, np.float32))
     for index, members in enumerate(bins):
         weights = shares[index].astype(binned.dtype)

@@ -157,10 +157,8 @@ def _in_rounds(
         if not last and remaining != _MOST_ROUNDS - 3:
             continue  # before then any blob passes for a point, and after it a crowd is overfitted
 
-        # Of the star's last fit only the references' sources are kept, which are dark.
-        new, resolved = split_points(
-            likelihood.given(diffuse), resolved, known, refit_star and last
-        )
+        only_dark = refit_star and last  # the star's fit keeps only the references' sources
+        new, resolved = split_points(likelihood.given(diffuse), resolved, known, only_dark)
         points, nodes = points.joined(scene.channels.expected(new)), polar.nodes_of(new)
         if last and not len(new.places):
             break

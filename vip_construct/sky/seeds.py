@@ -97,7 +97,7 @@ def _sparse_peaks(
 def split_points(
     likelihood: Likelihood, compact: np.ndarray, known: Points, only_dark: bool
 ) -> tuple[Points, np.ndarray]:
-    """The sources of a sparse sky that points explain, and what remains of it."""
+    """The sources of a sparse sky that points explain, or only its dark ones; and the rest."""
     polar, without = likelihood.polar, likelihood.given(compact)
     if not len(seeds := _sparse_peaks(without, compact, known, only_dark)):
         return Points.none(), compact

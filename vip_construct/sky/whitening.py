@@ -180,7 +180,7 @@ def _imputed(polar: Polar, spectra: np.ndarray, precision: Banded, gaps: np.ndar
     """The spectra of one image, with its `gaps` filled by the likeliest speckles.
 
     Zeros would leave a step, which whitening magnifies. Each round of the source model would then
-    answer the last one's step with more false light.
+    answer the last one's step with more false light. Only the rings of the gaps are solved for.
     """
     if not gaps.any():
         return spectra

@@ -72,7 +72,7 @@ def planet_profiles(
     heading = np.exp(2j * np.pi * (np.arange(_AZIMUTHS) / _AZIMUTHS + 0.618 * radius))
     points = np.minimum(radius, side // 2) * heading
     places = np.rint([points.imag, points.real]).astype(int)
-    pixels = _flat(*places, side).ravel()
+    pixels = _flat(places[0], places[1], side).ravel()
     kernels = filters.kernels(pixels) * patches.gains(pixels)
     spectra = transform(kernels.reshape(*points.shape, patches.size, patches.size))
     spectra *= transform(central(psf, min(len(psf) // 2, int(_REACH * fwhm)))).conj()
@@ -82,9 +82,8 @@ def planet_profiles(
 
     # Finest at the peak, for sequences that hardly turn.
     turns = 2 * np.arcsin(np.minimum(1, (half - 1) / (2 * radius))) * np.linspace(-1, 1, 97) ** 3
-    where = (radius * heading)[..., None] * (np.exp(-1j * turns[:, None]) - 1) + size // 2 * (
-        1 + 1j
-    )
+    steps = (radius * heading)[..., None] * (np.exp(-1j * turns[:, None]) - 1)
+    where = steps + size // 2 * (1 + 1j)
     rows = where.imag + size * np.arange(points.size).reshape(*points.shape, 1)
     signals = ndimage.map_coordinates(signal.reshape(-1, size), [rows, where.real], output=float)
     power = np.abs(spectra).mean(axis=1) * np.where(fft.rfftfreq(size) % 0.5 == 0, 1, 2)
