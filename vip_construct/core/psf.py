@@ -173,7 +173,7 @@ def convolved(cube: np.ndarray, kernel: np.ndarray, nproc: int = 1) -> np.ndarra
     side, images, reach = cube.shape[-1], np.empty_like(cube), len(kernel) // 2
     size = cv2.getOptimalDFTSize(max(side, reach + 1) + reach)
     wrapped = np.fft.ifftshift(central(kernel, size // 2)[:size, :size])
-    transfer = cv2.dft(wrapped.astype(cube.dtype) / size**2)
+    transfer = cv2.dft((wrapped / size**2).astype(cube.dtype))
 
     def convolve(index: int) -> None:
         padded = cv2.copyMakeBorder(cube[index], 0, size - side, 0, size - side, 0)
