@@ -70,6 +70,15 @@ def test_the_stars_fit_needs_points_only_for_the_references_sources(nircam, monk
     assert 0 < differences.std() < 0.05 and np.abs(differences).max() < 0.5
 
 
+def test_the_draw_of_the_random_skies_hardly_moves_a_flux(pharo, monkeypatch):
+    generator, errors = np.random.default_rng, []
+    for seed in range(4):
+        monkeypatch.setattr(np.random, "default_rng", lambda _, seed=seed: generator(seed))
+        error = maps_of(pharo).flux_error
+        errors.append(error[(distance_from(error, (29, 29)) > 3 * pharo.fwhm) & (error > 0)])
+    assert 0 < np.std(np.log(errors), axis=0).max() < 0.01
+
+
 def test_alpha_oph_b(alphaoph):
     maps = maps_of(alphaoph, psf=None)
     near = distance_from(maps.snr, (24, 30)) < 1.5

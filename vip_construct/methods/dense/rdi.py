@@ -28,7 +28,9 @@ from .ridge import RingRidges, as_frames
 # one or two, a kernel would otherwise fit the noise that it is to remove, and lose 2% on NIRCam.
 # From more it does harm: six frames of kappa And lose a quarter of their depth.
 _SHRINKAGE = 1.5
-_SKIES = 16  # random ones, which measure what the star's fit takes of a planet
+# Random skies measure what the star's fit takes of a planet: at least so many, and so many pixels
+# in all. It takes most in a small field, where the fewest would leave fluxes 2% in doubt.
+_FEWEST_SKIES, _SKY_PIXELS = 16, 2**18
 _MOST_TAKEN = 0.5  # of it that is made up for: where the fit takes more, little but noise is left
 
 
@@ -37,7 +39,8 @@ def _random_skies(star: Star, patches: Patches, angles: np.ndarray) -> list[np.n
 
     Every pixel of a random sky is a faint planet, and the others cancel on average.
     """
-    skies = np.random.default_rng(0).random((_SKIES, *patches.scatter.shape), np.float32) - 0.5
+    count = max(_FEWEST_SKIES, _SKY_PIXELS // patches.scatter.size)
+    skies = np.random.default_rng(0).random((count, *patches.scatter.shape), np.float32) - 0.5
     tracks = np.array([along_tracks(sky, -angles) for sky in skies])
     seen = convolved(tracks * patches.scatter, patches.psf)
     return [tracks, patches.padded(seen), patches.padded(star.taken(seen))]
@@ -47,10 +50,9 @@ def _left_by_star(
     tracks: np.ndarray, filtered: list[np.ndarray], filters: MatchedFilters
 ) -> np.ndarray:
     """At each knot, the share of a faint planet's flux that the star's fit leaves."""
-    shape, fwhm = tracks.shape[1:], filters.patches.fwhm
+    flat, shape, fwhm = tracks.reshape(len(tracks), -1), tracks.shape[1:], filters.patches.fwhm
     whole, taken = (
-        ring_sums(np.einsum("ps,sp->p", series, tracks.reshape(_SKIES, -1)).reshape(shape), fwhm)
-        for series in filtered
+        ring_sums(np.einsum("ps,sp->p", series, flat).reshape(shape), fwhm) for series in filtered
     )
     share = sample(taken / (whole + 1e-30), filters.annuli.knots + 0j, order=1)
     return np.asarray(1 - share.clip(0, _MOST_TAKEN))
