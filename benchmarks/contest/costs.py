@@ -1,5 +1,6 @@
 """Time and memory for a whole map of beta Pic, and the check of 4S against its package."""
 
+import importlib
 import time
 from dataclasses import replace
 
@@ -40,7 +41,9 @@ def cost(name):
 
 
 def _package_4s(case, penalty=1e4, epochs=25):
-    import fours.models.psf_subtraction  # noqa: F401
+    # In this order: `fours` loads TensorFlow, after which loading Torch's compiler crashes.
+    for module in ("torch._dynamo", "fours.models.psf_subtraction"):
+        importlib.import_module(module)
 
     arguments = central(case.cube, 15), case.angles, case.psf, case.fwhm, penalty
     theirs, taken = _measured(lambda: four_s.with_package(*arguments, epochs))
