@@ -111,10 +111,9 @@ class Channels:
 
     def cells_of(self, points: Points) -> np.ndarray:
         """The flat sky of points, whose fluxes must already have their factor s."""
-        polar = self.polar
-        phases = np.ascontiguousarray(polar.point_phases(points.places).T).view(float)
+        flat = self.polar.flat_cells
+        phases = np.ascontiguousarray(self.polar.point_phases(points.places).T).view(float)
         profiles = self.profiles(points.places) * points.fluxes.T[:, None]
-        flat = polar.ring * polar.n_orders + polar.order
         return np.concatenate([(each @ phases).view(complex).take(flat) for each in profiles])
 
     @cached_property

@@ -47,6 +47,7 @@ class Polar:
         self.kept = np.arange(self.n_orders) <= highest[:, None]  # (rings, orders)
         self.order, self.ring = np.nonzero(self.kept.T)
         self.cells = self.ring, self.order  # indexes an array (rings, orders)
+        self.flat_cells = self.ring * self.n_orders + self.order  # and the same array, flattened
         self.ring_cells = groups(self.ring, len(self.radii))
         # Each order but the first stands for its negative too.
         self.order_weights = np.where(np.arange(self.n_orders), 2, 1) / self.n_azimuths

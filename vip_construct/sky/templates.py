@@ -63,7 +63,7 @@ class Patterns:
         near = ndimage.maximum_filter1d(lit, 2 * margin + 1)[:, polar.ring]
         cells, parts = np.flatnonzero(near.any(axis=0)), []
         skies: list[np.ndarray] = []
-        flat = polar.ring[cells] * polar.n_orders + polar.order[cells]
+        flat = polar.flat_cells[cells]
         for group, profiles, own in zip(groups, radial, near[:, cells], strict=True):
             turns, first = _parts(polar.point_phases(group.places).T), len(skies)
             skies += [(profiles * f @ turns).view(complex).take(flat) for f in group.fluxes.T]

@@ -130,17 +130,20 @@ class Patches:
         values[:, border] = values[:, mirror[border]]
         return values
 
-    def gains(self, pixels: np.ndarray) -> np.ndarray:
-        """How the ring's scatter tilts the neighbourhood of each flat pixel, (pixels, k * k)."""
+    def _about(self, pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """One over the scatter about each flat pixel, (pixels, k * k), and its own, (pixels, 1)."""
         rows, columns = np.divmod(pixels, self.zones.side)
         around = self._gains[rows, columns].reshape(len(pixels), self.size**2)
-        return np.asarray(around * self.scatter[rows, columns, None])
+        return around, self.scatter[rows, columns, None]
+
+    def gains(self, pixels: np.ndarray) -> np.ndarray:
+        """How the ring's scatter tilts the neighbourhood of each flat pixel, (pixels, k * k)."""
+        return np.asarray(np.multiply(*self._about(pixels)))
 
     def templates(self, pixels: np.ndarray) -> np.ndarray:
         """The kernels' response (pixels, modes) to a point source on each flat pixel."""
-        rows, columns = np.divmod(pixels, self.zones.side)
-        around = self._gains[rows, columns].reshape(len(pixels), self.size**2)
-        return np.asarray(around @ self._psf_kernels * self.scatter[rows, columns, None])
+        around, own = self._about(pixels)
+        return np.asarray(around @ self._psf_kernels * own)
 
     def features(self, values: np.ndarray, pixels: np.ndarray) -> np.ndarray:
         """The kernels' response (modes, pixels, frames) to `padded` values, in radial axes."""

@@ -88,7 +88,8 @@ def coarsened(observation: Observation, nproc: int) -> Observation:
 
 def coarsened_star(star: Star, coarse: Observation) -> Star:
     """Those of a star's images that the method reads, on the grid of a `coarsened` observation."""
-    side = coarse.shape[0]
+    if (side := coarse.shape[0]) == len(star.mean):
+        return star
     return replace(
         star,
         observation=coarse.without_frames(),
